@@ -1,0 +1,1 @@
+//! Reads LV2 plugin descriptions from Turtle.

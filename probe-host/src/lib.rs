@@ -1,0 +1,1 @@
+//! A small, configurable LV2 host.
