@@ -1,1 +1,22 @@
 //! What the end-to-end tests share.
+//!
+//! A test makes a [`Sandbox`], wraps plugins into it with the real `lv2bridge`, and runs real hosts
+//! there with [`Sandbox::command`]. A test that is itself the host runs its body through
+//! [`in_child`], so that it has a process, an environment and children of its own.
+
+mod child;
+mod command;
+mod jack;
+pub mod process;
+mod product;
+mod sandbox;
+mod wait;
+mod xvfb;
+
+pub use child::{ChildHost, in_child};
+pub use command::{Background, Finished, Run};
+pub use jack::Jack;
+pub use product::{i386_root, lv2bridge, target_dir, workspace};
+pub use sandbox::{SYSTEM_PLUGINS, Sandbox};
+pub use wait::{PATIENCE, wait_for, wait_until};
+pub use xvfb::Xvfb;
