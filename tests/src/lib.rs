@@ -6,6 +6,7 @@
 
 mod child;
 mod command;
+mod fixture;
 mod jack;
 pub mod process;
 mod product;
@@ -15,6 +16,7 @@ mod xvfb;
 
 pub use child::{ChildHost, in_child};
 pub use command::{Background, Finished, Run};
+pub use fixture::{FIXTURE, Fixture, WIDE_CHANNELS, WIDE_CONTROLS};
 pub use jack::Jack;
 pub use product::{i386_root, lv2bridge, target_dir, workspace};
 pub use sandbox::{SYSTEM_PLUGINS, Sandbox};
