@@ -38,6 +38,7 @@ mod resize;
 mod signal;
 mod state;
 pub mod status;
+pub mod trial;
 pub mod urid;
 mod wiring;
 mod worker;
