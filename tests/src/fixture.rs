@@ -30,8 +30,13 @@ pub struct Fixture {
 impl Fixture {
     /// Puts `tests/fixtures/NAME.c`, built for this word size, among the sandbox's originals.
     pub fn install(sandbox: &Sandbox, name: &str, bits: u8) -> Self {
-        let bundle = sandbox.originals().join(format!("{name}.lv2"));
-        fs::create_dir(&bundle).unwrap();
+        Self::install_in(&sandbox.originals(), name, bits)
+    }
+
+    /// The same, in any folder.
+    pub fn install_in(folder: &Path, name: &str, bits: u8) -> Self {
+        let bundle = folder.join(format!("{name}.lv2"));
+        fs::create_dir_all(&bundle).unwrap();
         fs::copy(Self::library(name, bits), bundle.join(format!("{name}.so"))).unwrap();
         let read = |name| fs::read_to_string(sources().join(format!("{name}.ttl"))).unwrap();
         let mut turtle = read("prefixes") + &read(name);
@@ -39,6 +44,9 @@ impl Fixture {
             append_wide_ports(&mut turtle);
         }
         fs::write(bundle.join("manifest.ttl"), turtle).unwrap();
+        if name == "keeper" {
+            fs::write(bundle.join("default.txt"), "the default file").unwrap();
+        }
         Self { bundle }
     }
 
