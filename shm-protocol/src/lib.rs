@@ -1,6 +1,44 @@
 //! Everything that the stub, the server and the command line must agree on.
+//!
+//! Stub and server talk in two ways. Calls that may be slow are [`message`]s on a [`channel`]. Audio
+//! crosses as [`block`]s in a shared [`ring`], whose header carries the [`handoff`]. Each server also
+//! has one [`board`], where it leaves word of its death. All of it has one layout for every word size.
 
+pub mod abi;
+pub mod atom;
+pub mod block;
+pub mod board;
+pub mod channel;
 pub mod description;
+pub mod fpu;
+pub mod futex;
+pub mod handoff;
+pub mod layout;
+pub mod memory;
+pub mod message;
+pub mod options;
 pub mod report;
+pub mod ring;
 pub mod status;
 pub mod uris;
+
+/// A size as the link carries it. Sizes are bounded well below the point where this saturates.
+pub fn narrow(size: usize) -> u32 {
+    u32::try_from(size).unwrap_or(u32::MAX)
+}
+
+/// Locks a mutex, also after a panic in another holder: neither side may pass a panic on.
+pub fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
+    mutex
+        .lock()
+        .unwrap_or_else(std::sync::PoisonError::into_inner)
+}
+
+/// Like [`lock`], but gives up if the mutex is held.
+pub fn try_lock<T>(mutex: &std::sync::Mutex<T>) -> Option<std::sync::MutexGuard<'_, T>> {
+    match mutex.try_lock() {
+        Ok(guard) => Some(guard),
+        Err(std::sync::TryLockError::Poisoned(poisoned)) => Some(poisoned.into_inner()),
+        Err(std::sync::TryLockError::WouldBlock) => None,
+    }
+}

@@ -1,0 +1,89 @@
+//! Linux futexes on words that two processes may share, and the clock that their waits use.
+
+use std::ptr;
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
+
+use nix::errno::Errno;
+
+/// A millisecond, in the clock's nanoseconds.
+pub const MILLISECOND: u64 = 1_000_000;
+/// A second, in the clock's nanoseconds.
+pub const SECOND: u64 = 1_000 * MILLISECOND;
+
+/// `FUTEX_LOCK_PI2`, from Linux 5.14.
+const LOCK_PI2: libc::c_int = 13;
+static LACKS_LOCK_PI2: AtomicBool = AtomicBool::new(false);
+
+fn read_clock(clock: libc::clockid_t) -> u64 {
+    let mut time = timespec(0);
+    // SAFETY: `time` is writable.
+    unsafe { libc::clock_gettime(clock, &mut time) };
+    u64::try_from(time.tv_sec).unwrap_or(0) * SECOND + u64::try_from(time.tv_nsec).unwrap_or(0)
+}
+
+/// The monotonic clock in nanoseconds, which is the same in every process.
+#[inline]
+pub fn now() -> u64 {
+    read_clock(libc::CLOCK_MONOTONIC)
+}
+
+/// Nanoseconds as the kernel takes them.
+pub fn timespec(nanoseconds: u64) -> libc::timespec {
+    libc::timespec {
+        tv_sec: (nanoseconds / SECOND)
+            .try_into()
+            .unwrap_or(libc::time_t::MAX),
+        tv_nsec: (nanoseconds % SECOND).try_into().unwrap_or(0),
+    }
+}
+
+fn futex(
+    word: &AtomicU32,
+    operation: libc::c_int,
+    value: u32,
+    until: Option<u64>,
+) -> nix::Result<()> {
+    let until = until.map(timespec);
+    let until = until.as_ref().map_or(ptr::null(), ptr::from_ref);
+    // SAFETY: the word and the time outlive the call, and no operation here uses a second word.
+    let result = unsafe {
+        libc::syscall(
+            libc::SYS_futex,
+            word.as_ptr(),
+            operation,
+            value,
+            until,
+            0_usize,
+            u32::MAX,
+        )
+    };
+    Errno::result(result).map(drop)
+}
+
+/// Sleeps while `word` holds `value`, at most `until` a time of [`now`]. It may return early.
+pub fn wait(word: &AtomicU32, value: u32, until: Option<u64>) {
+    let _ = futex(word, libc::FUTEX_WAIT_BITSET, value, until);
+}
+
+/// Wakes all who [`wait`] on `word`.
+pub fn wake(word: &AtomicU32) {
+    let _ = futex(word, libc::FUTEX_WAKE, i32::MAX.unsigned_abs(), None);
+}
+
+/// Waits for the thread whose id is in `word` to [`unlock`] it, and lends that thread the caller's
+/// priority meanwhile.
+pub fn lock(word: &AtomicU32, until: u64) -> nix::Result<()> {
+    if !LACKS_LOCK_PI2.load(Ordering::Relaxed) {
+        match futex(word, LOCK_PI2, 0, Some(until)) {
+            Err(Errno::ENOSYS) => LACKS_LOCK_PI2.store(true, Ordering::Relaxed),
+            result => return result,
+        }
+    }
+    let on_wall_clock = read_clock(libc::CLOCK_REALTIME) + until.saturating_sub(now());
+    futex(word, libc::FUTEX_LOCK_PI, 0, Some(on_wall_clock))
+}
+
+/// Hands `word` to whoever waits in [`lock`].
+pub fn unlock(word: &AtomicU32) -> nix::Result<()> {
+    futex(word, libc::FUTEX_UNLOCK_PI, 0, None)
+}
