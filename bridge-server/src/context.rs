@@ -49,10 +49,11 @@ pub fn at<T>(place: Place, body: impl FnOnce() -> T) -> T {
     result
 }
 
-/// Marks the thread, for all its life, as one that `member`'s plugin started.
-pub fn belong_to(member: u32) {
+/// Marks the thread, for all its life, as one that `member`'s plugin or editor started at `origin`.
+pub fn belong_to(member: u32, origin: Option<Place>) {
     MEMBER.set(member);
-    PLACE.set(Some(Place::OwnThread));
+    let in_editor = origin.filter(|&place| place == Place::Editor);
+    PLACE.set(in_editor.or(Some(Place::OwnThread)));
 }
 
 /// The member, or zero.

@@ -26,6 +26,17 @@ pub struct Library {
     _handle: Handle,
 }
 
+/// Tries to `open` a library, and again after loading each of those that it may take for granted.
+pub fn with_granted<T, E>(open: impl Fn() -> Result<T, E>) -> Result<T, E> {
+    TAKEN_FOR_GRANTED.iter().fold(open(), |opened, library| {
+        opened.or_else(|_| {
+            // SAFETY: they are the system's own libraries.
+            std::mem::forget(unsafe { Handle::open(Some(*library), RTLD_NOW | RTLD_GLOBAL) });
+            open()
+        })
+    })
+}
+
 impl Library {
     /// Loads `binary`, which runs its initialisers. `features` must outlive the result.
     pub fn open(
@@ -37,13 +48,7 @@ impl Library {
             .map_err(|error| error.to_string())?;
         // SAFETY: running the plugin's code is this process's purpose, and the symbols have LV2's types.
         unsafe {
-            let mut opened = Handle::open(Some(binary), RTLD_NOW | RTLD_LOCAL);
-            for library in TAKEN_FOR_GRANTED {
-                if opened.is_err() {
-                    std::mem::forget(Handle::open(Some(library), RTLD_NOW | RTLD_GLOBAL));
-                    opened = Handle::open(Some(binary), RTLD_NOW | RTLD_LOCAL);
-                }
-            }
+            let opened = with_granted(|| Handle::open(Some(binary), RTLD_NOW | RTLD_LOCAL));
             let handle = opened.map_err(|error| {
                 let cause = std::error::Error::source(&error)
                     .map_or(error.to_string(), ToString::to_string);

@@ -9,6 +9,7 @@ mod atom_buffer;
 mod audio;
 mod buffers;
 mod context;
+mod editor;
 mod fate;
 mod features;
 mod host;

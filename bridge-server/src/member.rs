@@ -17,7 +17,7 @@ use shm_protocol::{lock, uris};
 use crate::host::Host;
 use crate::plugin::Plugin;
 use crate::runner::Runner;
-use crate::{audio, inline_display, midnam, options, programs, state, worker};
+use crate::{audio, editor, inline_display, midnam, options, programs, state, worker};
 
 pub struct Member {
     pub description: description::Plugin,
@@ -28,6 +28,8 @@ pub struct Member {
     /// The thread that runs a block now, or zero. Unlike the ring's word, no stray write reaches it.
     pub running: AtomicU32,
     pub set_options: Mutex<Vec<shm_protocol::options::Array>>,
+    /// Shared with its editors, from the first that opens.
+    pub lease: Mutex<Option<Arc<editor::Lease>>>,
     is_group: bool,
     audio_thread: Mutex<Option<audio::Thread>>,
     /// One while a checkpoint is being taken.
@@ -64,6 +66,7 @@ impl Member {
             runner: Mutex::new(None),
             running: AtomicU32::new(0),
             set_options: Mutex::default(),
+            lease: Mutex::default(),
             is_group,
             audio_thread: Mutex::new(None),
             checkpointing: AtomicU32::new(0),
@@ -85,6 +88,7 @@ impl Member {
         let reply = match call {
             Call::Configure(layout) => Reply::Thread(self.configure(layout, fd?)?),
             Call::OpenWorker => Reply::Thread(worker::serve(self, fd?.into())?),
+            Call::OpenEditor => editor::admit(self, fd?).map(|()| Reply::Done)?,
             Call::SetControls(values) => {
                 if let Some(runner) = lock(&self.runner).as_mut() {
                     runner.buffers.set_controls(&values);
@@ -122,12 +126,15 @@ impl Member {
         Ok(reply)
     }
 
-    pub fn close(&self) {
+    pub fn close(self: &Arc<Self>) {
         lock(&self.audio_thread).take();
         let runner = lock(&self.runner).take();
         self.host.worker.clear();
-        self.plugin.cleanup();
-        drop(runner);
+        let member = Arc::clone(self);
+        editor::dismiss(self, move || {
+            member.plugin.cleanup();
+            drop(runner);
+        });
     }
 
     pub fn watch_for_changes(&self) {

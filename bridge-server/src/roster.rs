@@ -100,7 +100,7 @@ fn converse(channel: &Arc<Channel>, id: u32, is_group: bool) -> io::Result<()> {
         let is_cleanup = matches!(call, Call::Cleanup);
         let (route, present) = (Arc::clone(channel), member.take());
         let reply;
-        (member, reply) = main_thread::run(move || {
+        (member, reply) = main_thread::run(call.place(), move || {
             context::enter(id, Route::Channel(&route), || {
                 context::at(call.place(), || {
                     dispatch(id, is_group, present, call, received.fd)

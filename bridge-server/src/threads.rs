@@ -12,6 +12,7 @@ use std::{io, ptr};
 
 use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::unistd::Pid;
+use shm_protocol::board::Place;
 use shm_protocol::memory::Pages;
 
 use crate::context::{self, Route};
@@ -95,6 +96,7 @@ struct Start {
     routine: Routine,
     argument: *mut c_void,
     member: u32,
+    origin: Option<Place>,
 }
 
 #[unsafe(no_mangle)]
@@ -122,6 +124,7 @@ unsafe extern "C" fn pthread_create(
         routine,
         argument,
         member: context::member(),
+        origin: context::place(),
     }));
     // SAFETY: the caller's arguments are passed on, and `begin` takes the box.
     let status = unsafe { create(thread, attributes, begin, start.cast()) };
@@ -141,7 +144,7 @@ unsafe extern "C-unwind" fn begin(start: *mut c_void) -> *mut c_void {
     let start = *unsafe { Box::from_raw(start.cast::<Start>()) };
     SignalStack::install();
     if start.member != 0 {
-        context::belong_to(start.member);
+        context::belong_to(start.member, start.origin);
     }
     // SAFETY: this is the call that `pthread_create` was asked for.
     unsafe { (start.routine)(start.argument) }

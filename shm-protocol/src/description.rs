@@ -124,6 +124,9 @@ pub struct Plugin {
     pub required_options: Vec<String>,
     /// The original's `state:state`, for hosts that do not load it themselves.
     pub default_state: Vec<DefaultProperty>,
+    /// The original's editor, if it has one that the bridge carries.
+    #[serde(default)]
+    pub editor: Option<crate::editor::Description>,
     /// What the user chose at `wrap`.
     pub settings: Settings,
 }
@@ -152,7 +155,7 @@ impl Plugin {
     }
 }
 
-fn lists(uris: &[String], uri: &std::ffi::CStr) -> bool {
+pub(crate) fn lists(uris: &[String], uri: &std::ffi::CStr) -> bool {
     uris.iter()
         .any(|listed| listed.as_bytes() == uri.to_bytes())
 }

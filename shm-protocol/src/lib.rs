@@ -10,6 +10,7 @@ pub mod block;
 pub mod board;
 pub mod channel;
 pub mod description;
+pub mod editor;
 pub mod fpu;
 pub mod futex;
 pub mod handoff;

@@ -113,6 +113,8 @@ pub enum Call {
     Configure(Layout),
     /// Serves [`Call::Work`] on the channel that comes with it. Gives [`Reply::Thread`].
     OpenWorker,
+    /// Serves an [`editor`](crate::editor) on the socket that comes with it.
+    OpenEditor,
     /// Sets control inputs, by port index, ahead of the first block.
     SetControls(Vec<(u32, f32)>),
     /// `activate`.
@@ -158,6 +160,7 @@ impl Call {
             Self::Midnam | Self::MidnamModel => Place::Midnam,
             Self::Render(..) => Place::Render,
             Self::OpenWorker | Self::Work(_) => Place::Work,
+            Self::OpenEditor => Place::Editor,
             Self::Cleanup => Place::Cleanup,
         }
     }

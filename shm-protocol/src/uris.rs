@@ -10,6 +10,7 @@ macro_rules! uris {
         )*
     };
 }
+pub(crate) use uris;
 
 uris! {
     URID_MAP = c"http://lv2plug.in/ns/ext/urid#map";

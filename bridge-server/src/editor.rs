@@ -1,0 +1,186 @@
+//! Plugins' editors, which take turns on the [`main_thread`] between its calls.
+//!
+//! A [`Session`] is one opening of one editor. It holds the real [`ui`], in a [`toolkit`]'s window if
+//! it needs one, and the [`controller`] through which that reaches the host.
+
+mod controller;
+mod gtk;
+mod qt;
+mod toolkit;
+mod ui;
+
+use std::cell::RefCell;
+use std::io;
+use std::os::fd::{AsFd, OwnedFd};
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use shm_protocol::board::Place;
+use shm_protocol::editor::{FromEditor, ToEditor};
+use shm_protocol::lock;
+
+use self::controller::Controller;
+use self::ui::Ui;
+use crate::context::{self, Route};
+use crate::main_thread;
+use crate::member::Member;
+
+/// Nothing tells when an editor reaches into its plugin, so that is assumed this often.
+const CHANGE_INTERVAL: Duration = Duration::from_millis(500);
+/// How long one turn may spend on the host's messages.
+const MAX_TURN: Duration = Duration::from_millis(20);
+
+/// Keeps a plugin instance alive for its editors. The last holder runs the cleanup that was put off.
+#[derive(Default)]
+pub struct Lease(Mutex<Option<Box<dyn FnOnce() + Send>>>);
+
+impl Drop for Lease {
+    fn drop(&mut self) {
+        lock(&self.0).take().into_iter().for_each(|end| end());
+    }
+}
+
+/// What the main thread needs to start a session.
+struct Arrival {
+    member: Arc<Member>,
+    controller: &'static Controller,
+    /// The controller's socket, to wait on without its lock.
+    socket: OwnedFd,
+    lease: Arc<Lease>,
+}
+
+struct Session {
+    arrival: Arrival,
+    ui: Option<Ui>,
+    next_idle: Instant,
+    next_change: Instant,
+}
+
+static ARRIVALS: Mutex<Vec<Arrival>> = Mutex::new(Vec::new());
+
+thread_local! {
+    /// Empty on all but the main thread.
+    static SESSIONS: RefCell<Vec<Session>> = const { RefCell::new(Vec::new()) };
+}
+
+/// Starts serving the stub's editor at the other end of `socket`.
+pub fn admit(member: &Arc<Member>, socket: OwnedFd) -> io::Result<()> {
+    let lease = Arc::clone(lock(&member.lease).get_or_insert_default());
+    let arrival = Arrival {
+        member: Arc::clone(member),
+        controller: Controller::new(socket.try_clone()?.into(), &member.description),
+        socket,
+        lease,
+    };
+    lock(&ARRIVALS).push(arrival);
+    main_thread::wake();
+    Ok(())
+}
+
+/// Closes a member's editors, then runs `cleanup`. If an editor holds the main thread, both happen
+/// when it lets go.
+pub fn dismiss(member: &Member, cleanup: impl FnOnce() + Send + 'static) {
+    let Some(lease) = lock(&member.lease).take() else {
+        return cleanup();
+    };
+    *lock(&lease.0) = Some(Box::new(cleanup));
+    SESSIONS.with_borrow_mut(|sessions| {
+        let is_its = |session: &mut Session| Arc::ptr_eq(&session.arrival.lease, &lease);
+        sessions.extract_if(.., is_its).for_each(Session::close);
+    });
+}
+
+/// Main thread: whether there is an editor to serve.
+pub fn any() -> bool {
+    SESSIONS.with_borrow_mut(|sessions| {
+        sessions.extend(lock(&ARRIVALS).drain(..).map(|arrival| Session {
+            arrival,
+            ui: None,
+            next_idle: Instant::now(),
+            next_change: Instant::now() + CHANGE_INTERVAL,
+        }));
+        !sessions.is_empty()
+    })
+}
+
+/// Main thread: gives each editor a turn, then sleeps until one has more to do.
+pub fn serve() {
+    SESSIONS.with_borrow_mut(|sessions| {
+        for mut session in std::mem::take(sessions) {
+            sessions.extend(main_thread::lend(|| {
+                if inside(session.arrival.member.host.member, || session.turn()) {
+                    return Some(session);
+                }
+                session.close();
+                None
+            }));
+        }
+        if let Some(next) = sessions.iter().map(|session| session.next_idle).min() {
+            let sockets = sessions
+                .iter()
+                .map(|session| session.arrival.socket.as_fd());
+            main_thread::sleep(sockets, next);
+        }
+    });
+}
+
+fn inside<T>(member: u32, body: impl FnOnce() -> T) -> T {
+    context::enter(member, Route::Nowhere, || context::at(Place::Editor, body))
+}
+
+impl Session {
+    /// Says whether the session goes on.
+    fn turn(&mut self) -> bool {
+        if lock(&self.arrival.lease.0).is_some() {
+            return false;
+        }
+        let (controller, started) = (self.arrival.controller, Instant::now());
+        loop {
+            match (controller.receive(), &mut self.ui) {
+                (Ok(None), _) => break,
+                (Ok(Some(ToEditor::Open(opening))), None) => {
+                    match Ui::open(&self.arrival.member, controller, opening) {
+                        Ok(ui) => {
+                            controller.send(&FromEditor::Opened(self.ui.insert(ui).window()));
+                            self.next_idle = started;
+                        }
+                        Err(reason) => {
+                            controller.send(&FromEditor::Refused(reason));
+                            return false;
+                        }
+                    }
+                }
+                (Ok(Some(message)), Some(ui)) => drop(ui.take(message)),
+                _ => return false,
+            }
+            if started.elapsed() >= MAX_TURN {
+                break;
+            }
+        }
+        let now = Instant::now();
+        if now >= self.next_idle {
+            self.next_idle = now + self.ui.as_ref().map_or(CHANGE_INTERVAL, Ui::period);
+            self.ui.iter_mut().for_each(Ui::idle);
+        }
+        if now >= self.next_change {
+            self.next_change = now + CHANGE_INTERVAL;
+            self.note_change();
+        }
+        controller.flush();
+        true
+    }
+
+    fn note_change(&self) {
+        if self.ui.as_ref().is_some_and(Ui::reaches_into_plugin) {
+            self.arrival.member.host.note_change();
+        }
+    }
+
+    fn close(mut self) {
+        let member = self.arrival.member.host.member;
+        self.note_change();
+        inside(member, || self.ui.take().into_iter().for_each(Ui::close));
+        self.arrival.controller.close();
+        context::enter(member, Route::Nowhere, || drop(self));
+    }
+}
