@@ -1,3 +1,65 @@
 //! The command line.
+//!
+//! A [`catalog::Catalog`] knows what is installed, a [`selection::Selection`] picks plugins from it,
+//! and [`stub`] wraps them. Each of [`commands`] and [`trials`] puts those together.
 
-fn main() {}
+mod binary;
+mod catalog;
+mod commands;
+mod naming;
+mod payload;
+mod search_path;
+mod selection;
+mod settings;
+mod stub;
+mod terminal;
+mod trials;
+
+use std::process::ExitCode;
+
+use clap::{CommandFactory, Parser};
+
+/// Runs LV2 plugins in a process of their own, behind a stub that any host can load
+#[derive(Parser)]
+#[command(
+    name = "lv2bridge",
+    version,
+    max_term_width = 100,
+    after_help = "\
+Examples:
+  lv2bridge list delay             Find a plugin
+  lv2bridge wrap 'MDA Delay'       From now on, every host runs it in a process of its own
+  lv2bridge status                 See it running
+  lv2bridge unwrap 'MDA Delay'     Go back
+
+Exit codes:
+  0  success
+  1  something failed, or a check found a problem
+  2  the command line is wrong
+  3  a PLUGIN or REPORT matches nothing, or more than one thing"
+)]
+enum Command {
+    List(commands::list::Arguments),
+    Wrap(commands::wrap::Arguments),
+    Unwrap(commands::unwrap::Arguments),
+    Sync(commands::sync::Arguments),
+    #[command(flatten)]
+    Trial(trials::Command),
+    #[command(hide = true)]
+    Manual(commands::manual::Arguments),
+}
+
+fn main() -> ExitCode {
+    let result = match Command::parse() {
+        Command::List(arguments) => commands::list::run(&arguments),
+        Command::Wrap(arguments) => commands::wrap::run(&arguments),
+        Command::Unwrap(arguments) => commands::unwrap::run(&arguments),
+        Command::Sync(arguments) => commands::sync::run(&arguments),
+        Command::Trial(command) => trials::run(command),
+        Command::Manual(arguments) => commands::manual::run(&arguments, Command::command()),
+    };
+    result.unwrap_or_else(|error| {
+        terminal::complain("error", format!("{error:#}"));
+        ExitCode::FAILURE
+    })
+}

@@ -14,9 +14,11 @@ mod plugin;
 mod ports;
 mod upgrade;
 pub mod vocabulary;
+mod writer;
 
 pub use document::{Document, Literal, Node, Property};
 pub use graph::Graph;
 pub use library::{Bundle, Library, MANIFEST};
 pub use plugin::PluginData;
 pub use upgrade::current_binary;
+pub use writer::Writer;

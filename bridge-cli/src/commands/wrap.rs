@@ -1,0 +1,198 @@
+//! `lv2bridge wrap`.
+
+use std::process::ExitCode;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+
+use indicatif::{ProgressBar, ProgressStyle};
+
+use crate::catalog::Catalog;
+use crate::selection::{self, Choice, Selection};
+use crate::settings::{self, SettingFlags};
+use crate::stub::{self, Folder, Outcome, Rebuilt, Request};
+use crate::terminal::{self, complain, count, printable, say};
+use crate::{payload, search_path};
+
+/// Puts a stub in a plugin's place, so that it runs in a process of its own
+#[derive(clap::Args)]
+#[command(after_help = "\
+Examples:
+  lv2bridge wrap http://drobilla.net/plugins/mda/Delay
+  lv2bridge wrap 'MDA Delay' --on-failure bypass --deadline 10ms
+  lv2bridge wrap ~/old-32-bit/reverb.lv2
+  lv2bridge wrap --all --mode pipelined --group session")]
+pub struct Arguments {
+    #[command(flatten)]
+    selection: Selection,
+    #[command(flatten)]
+    into: search_path::Into,
+    /// Give the stub a URI and name of its own, so that hosts offer both
+    #[arg(long)]
+    alongside: bool,
+    /// The word size of the hosts that will load the stub [default: as before, or this program's]
+    #[arg(long, value_name = "BITS", value_parser = selection::word_size())]
+    host_bits: Option<u8>,
+    #[command(flatten)]
+    settings: SettingFlags,
+}
+
+/// Runs the command.
+pub fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
+    if let Some(bits) = arguments.host_bits {
+        payload::stub(bits).map_err(anyhow::Error::msg)?;
+    }
+    let all = arguments.selection.all;
+    let folder = Folder::open(&arguments.into.folder()?)?;
+    let selected = arguments.selection.resolve(Some(folder.path()));
+    let catalog = &selected.catalog;
+    let skipped = if all { "skipped" } else { "error" };
+    // Beside a name that matches nothing, a broken bundle is only a possible cause.
+    let broken_was_named = !all && selected.unmatched.is_empty() && !selected.broken.is_empty();
+    for message in &selected.unmatched {
+        complain("error", message);
+    }
+    for message in &selected.broken {
+        complain(
+            if all || broken_was_named {
+                skipped
+            } else {
+                "warning"
+            },
+            message,
+        );
+    }
+
+    let request = |choice: &Choice| request(arguments, catalog, &folder, choice);
+    let requests: Vec<_> = selected.choices.iter().map(request).collect();
+    let total = requests.len();
+    let bar = if all {
+        ProgressBar::new(total as u64)
+    } else {
+        ProgressBar::hidden()
+    };
+    bar.set_style(ProgressStyle::with_template(
+        "Wrapping {wide_bar} {pos}/{len}",
+    )?);
+    // Asking the bar while it is suspended would deadlock.
+    let has_no_bar = bar.is_hidden();
+    let (done, unwritten) = (AtomicUsize::new(0), AtomicBool::new(false));
+    let outcomes = stub::wrap(catalog, &folder, requests, arguments.host_bits, |rebuilt| {
+        unwritten.fetch_or(rebuilt.failure.is_some(), Relaxed);
+        bar.suspend(|| {
+            for outcome in &rebuilt.outcomes {
+                let position = done.fetch_add(1, Relaxed) + 1;
+                let prefix = if all {
+                    format!("[{position}/{total}] ")
+                } else {
+                    String::new()
+                };
+                report(catalog, outcome, skipped, has_no_bar.then_some(&prefix));
+            }
+            report_side_effects(rebuilt);
+        });
+        bar.inc(rebuilt.outcomes.len() as u64);
+    });
+    bar.finish_and_clear();
+
+    let wrapped = outcomes
+        .iter()
+        .filter(|outcome| outcome.result.is_ok())
+        .count();
+    if all || wrapped > 1 {
+        let (wrapped, shown) = (count(wrapped, "plugin"), folder.path().display());
+        let left = outcomes
+            .iter()
+            .filter(|outcome| outcome.result.is_err())
+            .count();
+        say(format!("Wrapped {wrapped} into {shown}; skipped {left}."));
+    }
+    if wrapped > 0 {
+        warn_about_folder(arguments, &folder);
+    }
+    let failed = if all {
+        unwritten.into_inner() || (wrapped == 0 && total > 0)
+    } else {
+        wrapped < total
+    };
+    Ok(terminal::exit_code(
+        failed || broken_was_named,
+        !selected.unmatched.is_empty() || (all && total == 0),
+    ))
+}
+
+fn request(arguments: &Arguments, catalog: &Catalog, folder: &Folder, choice: &Choice) -> Request {
+    let alongside = arguments.alongside || choice.alongside;
+    let uri = stub::stub_uri(&choice.original.uri, alongside);
+    let earlier = catalog.stubs.iter().find_map(|stub| {
+        let member = stub.members.iter().find(|member| member.entry.uri == uri)?;
+        member
+            .plugin
+            .as_ref()
+            .ok()
+            .filter(|_| stub.is_in(folder.path()))
+    });
+    let settings = earlier
+        .map(|plugin| plugin.settings.clone())
+        .unwrap_or_default();
+    Request {
+        original: choice.original.clone(),
+        alongside,
+        settings: arguments.settings.apply(settings),
+    }
+}
+
+/// A success gets a line only where there is a `prefix` for it, and no progress bar.
+fn report(catalog: &Catalog, outcome: &Outcome, label: &str, prefix: Option<&String>) {
+    let request = &outcome.request;
+    let name = printable(&catalog.name(&request.original));
+    match (&outcome.result, prefix) {
+        (Ok(_), None) => {}
+        (Ok(_), Some(prefix)) => {
+            let bits = catalog.word_size(&request.original).unwrap_or_default();
+            let (uri, settings) = (request.stub_uri(), settings::summary(&request.settings));
+            say(format!(
+                "{prefix}Wrapped {name} <{uri}>: {bits}-bit, {settings}"
+            ));
+        }
+        (Err(cause), _) if name == request.original.uri => {
+            complain(label, format!("{name}: {cause}."))
+        }
+        (Err(cause), _) => complain(
+            label,
+            format!("{name} <{}>: {cause}.", request.original.uri),
+        ),
+    }
+}
+
+/// Tells what happened to a stub bundle besides what was asked.
+pub fn report_side_effects(rebuilt: &Rebuilt) {
+    for name in &rebuilt.orphans {
+        say(format!(
+            "Removed the stub of {}: its original is gone",
+            printable(name)
+        ));
+    }
+    for warning in &rebuilt.warnings {
+        complain("warning", warning);
+    }
+}
+
+fn warn_about_folder(arguments: &Arguments, folder: &Folder) {
+    let shown = folder.path().display();
+    let on_path = search_path::contains(folder.path());
+    match arguments
+        .host_bits
+        .filter(|&bits| bits != payload::NATIVE_BITS)
+    {
+        Some(bits) if on_path => complain(
+            "warning",
+            format!(
+                "only {bits}-bit hosts can load these stubs. Keep {shown} off the LV2_PATH of other hosts."
+            ),
+        ),
+        _ if on_path => {}
+        _ => complain(
+            "note",
+            format!("hosts will find these stubs once {shown} is on their LV2_PATH."),
+        ),
+    }
+}

@@ -1,0 +1,85 @@
+//! Where hosts look for bundles.
+
+use std::path::{Component, Path, PathBuf};
+use std::{env, fs};
+
+use anyhow::Context;
+
+/// lilv's defaults on Debian, Fedora and Arch together. `ARCH` stands for the processor.
+const DEFAULT: &str = "~/.lv2:/usr/lib/ARCH-linux-gnu/lv2:/usr/lib64/lv2:/usr/lib/lv2:\
+                       /usr/local/lib64/lv2:/usr/local/lib/lv2";
+/// Where distributions put the 32-bit builds on a 64-bit system. Its hosts do not look there.
+const OTHER_WORD_SIZE: [&str; 2] = ["/usr/lib/i386-linux-gnu/lv2", "/usr/lib32/lv2"];
+
+/// The folders on `LV2_PATH` or its default, with `~` and variables expanded as lilv does.
+pub fn folders() -> Vec<PathBuf> {
+    let path = env::var_os("LV2_PATH")
+        .unwrap_or_else(|| DEFAULT.replace("ARCH", env::consts::ARCH).into());
+    env::split_paths(&path)
+        .filter(|folder| !folder.as_os_str().is_empty())
+        .map(|folder| match folder.to_str().map(shellexpand::full) {
+            Some(Ok(expanded)) => absolute(Path::new(&*expanded)),
+            _ => absolute(&folder),
+        })
+        .collect()
+}
+
+/// Folders that hosts do not search, but whose plugins can be wrapped without naming the folder.
+pub fn other_folders() -> Vec<PathBuf> {
+    match env::var_os("LV2_PATH") {
+        Some(_) => Vec::new(),
+        None => OTHER_WORD_SIZE.map(PathBuf::from).into(),
+    }
+}
+
+/// Whether hosts search this folder.
+pub fn contains(folder: &Path) -> bool {
+    folders().iter().any(|listed| is_same(listed, folder))
+}
+
+/// Whether two paths lead to one place.
+pub fn is_same(first: &Path, second: &Path) -> bool {
+    first == second
+        || fs::canonicalize(first).is_ok_and(|real| fs::canonicalize(second).ok() == Some(real))
+}
+
+/// An absolute path that keeps its symbolic links, since a package may repoint them.
+pub fn absolute(path: &Path) -> PathBuf {
+    let absolute = std::path::absolute(path).unwrap_or_else(|_| path.to_owned());
+    // IRIs resolve `..` without looking at the disk, so none may remain.
+    if absolute
+        .components()
+        .any(|part| part == Component::ParentDir)
+        && let Ok(real) = fs::canonicalize(&absolute)
+    {
+        return real;
+    }
+    absolute.components().collect()
+}
+
+/// The folders in a folder, by name. A folder that cannot be read has none.
+pub fn subfolders(folder: &Path) -> Vec<PathBuf> {
+    let entries = fs::read_dir(folder).into_iter().flatten().flatten();
+    let mut found: Vec<_> = entries.map(|entry| entry.path()).collect();
+    found.retain(|path| path.is_dir());
+    found.sort();
+    found
+}
+
+/// The `--into` option.
+#[derive(clap::Args)]
+pub struct Into {
+    /// The folder of the stubs [default: ~/.lv2]
+    #[arg(long, value_name = "DIR", value_hint = clap::ValueHint::DirPath)]
+    into: Option<PathBuf>,
+}
+
+impl Into {
+    /// The folder that was asked for, or the default.
+    pub fn folder(&self) -> anyhow::Result<PathBuf> {
+        let folder = (self.into.clone())
+            .or_else(|| Some(env::home_dir()?.join(".lv2")))
+            .context("there is no home folder. Name a folder with --into")?;
+        Ok(absolute(&folder))
+    }
+}

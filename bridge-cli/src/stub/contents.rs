@@ -1,0 +1,161 @@
+//! The files of a stub bundle, before they are written.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ffi::{OsStr, OsString};
+use std::fs;
+use std::hash::Hasher;
+use std::path::{Path, PathBuf};
+
+use plugin_turtle::MANIFEST;
+use shm_protocol::description::{Entry, FORMAT, INDEX_FILE, Index, STUB_FILE, server_file};
+
+use super::declaration::Wrapped;
+use super::turtle;
+use crate::catalog::Catalog;
+use crate::payload;
+
+/// How the names of a stub bundle's own files begin, but for the manifest.
+pub const OWN_PREFIX: &str = "lv2bridge";
+/// Lists what `wrap` made, so that nothing else is ever removed.
+pub const FILE_LIST: &str = "lv2bridge-files.json";
+
+/// One file.
+pub enum Content {
+    /// Turtle or JSON.
+    Text(Vec<u8>),
+    /// A symbolic link to a file of the original.
+    Link(PathBuf),
+    /// The stub. Each bundle needs a copy, since `dlopen` takes linked files for one library.
+    Stub(&'static [u8]),
+    /// The server of this word size, which bundles share by hard links.
+    Server(u8),
+}
+
+/// All files of a stub bundle, by name.
+#[derive(Default)]
+pub struct Contents(BTreeMap<OsString, Content>);
+
+/// The end of `text`, reduced to what is harmless in a file name.
+pub fn slug(text: &str) -> String {
+    let harmless = text.replace(|c: char| !c.is_ascii_alphanumeric() && c != '_', "-");
+    harmless[harmless.len().saturating_sub(48)..]
+        .trim_matches('-')
+        .to_owned()
+}
+
+/// A file name for a URI or a path. It never changes, since a running host may yet look for it.
+pub fn file_name(identity: &str, extension: &str) -> String {
+    let mut hasher = fnv::FnvHasher::default();
+    hasher.write(identity.as_bytes());
+    let last_part = identity
+        .trim_end_matches(".ttl")
+        .rsplit('/')
+        .next()
+        .unwrap_or_default();
+    format!(
+        "{OWN_PREFIX}-{}-{:016x}.{extension}",
+        slug(last_part),
+        hasher.finish()
+    )
+}
+
+/// The names in a stub bundle that `wrap` did not make.
+pub fn foreign_files(bundle: &Path) -> Vec<OsString> {
+    let listed: Option<BTreeSet<String>> =
+        (fs::read(bundle.join(FILE_LIST)).ok()).and_then(|json| serde_json::from_slice(&json).ok());
+    let is_own = |entry: &fs::DirEntry| {
+        let name = entry.file_name().to_string_lossy().into_owned();
+        match &listed {
+            Some(listed) => listed.contains(&name) || name == FILE_LIST,
+            None => name == MANIFEST || name.starts_with(OWN_PREFIX) || entry.path().is_symlink(),
+        }
+    };
+    let entries = fs::read_dir(bundle).into_iter().flatten().flatten();
+    entries
+        .filter(|entry| !is_own(entry))
+        .map(|entry| entry.file_name())
+        .collect()
+}
+
+impl Contents {
+    /// The bundle that wraps these plugins for hosts of this word size.
+    pub(super) fn new(
+        catalog: &Catalog,
+        members: &[Wrapped],
+        host_bits: u8,
+    ) -> Result<Self, String> {
+        let mut contents = Self::default();
+        contents.insert(STUB_FILE, Content::Stub(payload::stub(host_bits)?));
+        let mut plugins = Vec::new();
+        for member in members {
+            let file = file_name(&member.stub_uri, "json");
+            contents.insert(&file, json(&member.plugin)?);
+            contents.insert(
+                server_file(member.plugin.bits),
+                Content::Server(member.plugin.bits),
+            );
+            plugins.push(Entry {
+                uri: member.stub_uri.clone(),
+                file,
+                interfaces: member.interfaces.clone(),
+            });
+        }
+        let format = FORMAT;
+        contents.insert(INDEX_FILE, json(&Index { format, plugins })?);
+        turtle::add(&mut contents, catalog, members, host_bits);
+        let names: Vec<_> = contents
+            .0
+            .keys()
+            .map(|name| name.to_string_lossy())
+            .collect();
+        contents.insert(FILE_LIST, json(&names)?);
+        Ok(contents)
+    }
+
+    /// Adds a file.
+    pub fn insert(&mut self, name: impl Into<OsString>, content: Content) {
+        self.0.insert(name.into(), content);
+    }
+
+    /// Whether it has a file of this name.
+    pub fn has(&self, name: &OsStr) -> bool {
+        self.0.contains_key(name)
+    }
+
+    /// Each file's name and content.
+    pub fn files(&self) -> impl Iterator<Item = (&OsString, &Content)> {
+        self.0.iter()
+    }
+
+    /// Whether the bundle at this path holds just these files already.
+    pub fn are_at(&self, bundle: &Path) -> bool {
+        self.files().all(|(name, content)| {
+            let path = bundle.join(name);
+            match content {
+                Content::Text(bytes) => holds(&path, bytes),
+                Content::Link(target) => fs::read_link(&path).is_ok_and(|found| found == *target),
+                Content::Stub(bytes) => holds(&path, bytes),
+                Content::Server(bits) => is_server(&path, *bits),
+            }
+        })
+    }
+}
+
+fn holds(path: &Path, bytes: &[u8]) -> bool {
+    fs::read(path).is_ok_and(|found| found == bytes)
+}
+
+/// Whether this file is this release's server, and may be run.
+pub fn is_server(path: &Path, bits: u8) -> bool {
+    use std::os::unix::fs::PermissionsExt;
+    fs::metadata(path).is_ok_and(|file| file.permissions().mode() & 0o100 != 0)
+        && payload::server(bits).is_ok_and(|bytes| holds(path, bytes))
+}
+
+fn json(value: &impl serde::Serialize) -> Result<Content, String> {
+    let mut text = serde_json::to_vec_pretty(value).map_err(|error| {
+        format!("its description cannot be stored ({error}). Rename its folder")
+    })?;
+    text.push(b'\n');
+    Ok(Content::Text(text))
+}

@@ -1,0 +1,176 @@
+//! What a stub says of one wrapped plugin.
+
+use std::ffi::CStr;
+
+use plugin_turtle::vocabulary::{dct, doap, lv2, opts, pprops, rdf, rdfs, units};
+use plugin_turtle::{Graph, Node, PluginData, Property, Writer};
+use shm_protocol::description::{Interface, Plugin, Role, STUB_FILE};
+use shm_protocol::uris;
+
+use super::{Request, alongside_name, turtle, uis};
+use crate::catalog::Catalog;
+
+/// The symbol of the latency port that a stub may append. Sessions store it.
+const LATENCY_SYMBOL: &str = "lv2bridge_latency";
+/// Above any version that an original will reach, even a date such as 20261221, and even.
+const BASE_VERSION: u32 = 1_000_000_000;
+
+/// An original that the bridge can carry.
+pub struct Wrapped {
+    /// The URI that hosts see.
+    pub stub_uri: String,
+    /// What the original's Turtle says.
+    pub data: PluginData,
+    /// What stub and server are told.
+    pub plugin: Plugin,
+    /// What its binary offers, or until that has been asked, what its Turtle promises.
+    pub interfaces: Vec<Interface>,
+}
+
+fn is_listed(list: &[&CStr], uri: &str) -> bool {
+    list.iter()
+        .any(|listed| listed.to_bytes() == uri.as_bytes())
+}
+
+fn interface(uri: &str) -> Option<Interface> {
+    (Interface::ALL.into_iter()).find(|interface| is_listed(&[interface.uri()], uri))
+}
+
+/// A predicate with an IRI as its object.
+pub fn link(predicate: &str, object: &str) -> Property {
+    (predicate.into(), Node::named(object))
+}
+
+impl Wrapped {
+    /// Reads an original. The error says why it cannot be wrapped.
+    pub fn read(catalog: &Catalog, request: &Request) -> Result<Self, String> {
+        let data = catalog.data(&request.original)?;
+        let mut plugin = catalog.describe(&request.original)?;
+        if plugin.binary.ends_with(STUB_FILE) {
+            return Err("it is a stub whose description is missing. Delete its folder".to_owned());
+        }
+        crate::payload::server(plugin.bits)
+            .map_err(|cause| format!("it is {}-bit, but {cause}", plugin.bits))?;
+        let carried = [uris::SUPPLIED_FEATURES, uris::RELAYED_FEATURES].concat();
+        if let Some(feature) =
+            (plugin.required_features.iter()).find(|uri| !is_listed(&carried, uri))
+        {
+            return Err(format!(
+                "it requires the feature <{feature}>, which the bridge cannot carry. Use it unwrapped"
+            ));
+        }
+        plugin.settings = request.settings.clone();
+        plugin.appended_latency_port = plugin.may_add_latency()
+            && plugin
+                .ports
+                .iter()
+                .all(|port| port.role != Some(Role::Latency));
+        let promised = data
+            .objects(lv2::EXTENSION_DATA)
+            .filter_map(|uri| interface(uri.iri()?));
+        Ok(Self {
+            stub_uri: request.stub_uri(),
+            interfaces: promised.collect(),
+            data,
+            plugin,
+        })
+    }
+
+    /// Whether its stub has a URI of its own.
+    pub fn is_alongside(&self) -> bool {
+        self.stub_uri != self.plugin.uri
+    }
+
+    /// What the manifest says of it, but for its data files.
+    pub fn in_manifest(&self) -> Vec<Property> {
+        let minor = self
+            .plugin
+            .version
+            .map_or(0, |(minor, _)| minor.min(BASE_VERSION));
+        vec![
+            link(rdf::TYPE, lv2::PLUGIN),
+            link(lv2::BINARY, STUB_FILE),
+            (
+                lv2::MINOR_VERSION.into(),
+                Node::literal(i64::from(BASE_VERSION + minor.next_multiple_of(2))),
+            ),
+            (lv2::MICRO_VERSION.into(), Node::literal(0)),
+        ]
+    }
+
+    /// Its own data file.
+    pub fn turtle(&self) -> Vec<u8> {
+        let subject = Node::named(&self.stub_uri);
+        let properties: Vec<_> = (self.data.properties.iter())
+            .filter_map(|property| self.rewrite(property))
+            .collect();
+        let mut writer = Writer::default();
+        writer.add(&subject, &properties, &self.data.graph);
+        if self.plugin.appended_latency_port {
+            let port = Node::Blank(0, 0);
+            writer.add(
+                &subject,
+                &[(lv2::PORT.into(), port.clone())],
+                &Graph::default(),
+            );
+            writer.add(&port, &self.latency_port(), &Graph::default());
+        }
+        writer.finish()
+    }
+
+    fn rewrite(&self, property: &Property) -> Option<Property> {
+        let (predicate, object) = property;
+        let iri = object.iri().unwrap_or_default();
+        let moved_to = |predicate: &str| Some((predicate.into(), object.clone()));
+        // The bridge meets these, and Ardour refuses a plugin that so much as mentions the first.
+        let hidden = [uris::IN_PLACE_BROKEN, uris::FIXED_BLOCK_LENGTH];
+        match (&**predicate, object) {
+            _ if uis::links_to_editor(property) => None,
+            (lv2::BINARY | lv2::MINOR_VERSION | lv2::MICRO_VERSION | lv2::PROTOTYPE, _) => None,
+            (rdfs::SEE_ALSO, _) if turtle::data_file(object).is_some() => None,
+            (lv2::REQUIRED_FEATURE | lv2::OPTIONAL_FEATURE, _) if is_listed(&hidden, iri) => None,
+            (lv2::REQUIRED_FEATURE, _) if is_listed(uris::SUPPLIED_FEATURES, iri) => {
+                moved_to(lv2::OPTIONAL_FEATURE)
+            }
+            (opts::REQUIRED_OPTION, _) if is_listed(uris::SUPPLIED_OPTIONS, iri) => {
+                moved_to(opts::SUPPORTED_OPTION)
+            }
+            (lv2::EXTENSION_DATA, _) if interface(iri).is_none() => None,
+            (dct::REPLACES, _) if self.is_alongside() => None,
+            (doap::NAME, Node::Literal(name)) if self.is_alongside() => {
+                let renamed = alongside_name(name.value());
+                let literal = match name.language() {
+                    Some(language) => {
+                        plugin_turtle::Literal::new_language_tagged_literal_unchecked(
+                            renamed, language,
+                        )
+                    }
+                    None => renamed.into(),
+                };
+                Some((predicate.clone(), Node::literal(literal)))
+            }
+            _ => Some(property.clone()),
+        }
+    }
+
+    fn latency_port(&self) -> Vec<Property> {
+        let number = |predicate: &str, value: i64| (predicate.into(), Node::literal(value));
+        let index = i64::try_from(self.plugin.ports.len()).unwrap_or(i64::MAX);
+        vec![
+            link(rdf::TYPE, lv2::OUTPUT_PORT),
+            link(rdf::TYPE, lv2::CONTROL_PORT),
+            number(lv2::INDEX, index),
+            (lv2::SYMBOL.into(), Node::literal(LATENCY_SYMBOL)),
+            (lv2::NAME.into(), Node::literal("Latency")),
+            link(lv2::DESIGNATION, lv2::LATENCY),
+            link(lv2::PORT_PROPERTY, lv2::REPORTS_LATENCY),
+            link(lv2::PORT_PROPERTY, lv2::CONNECTION_OPTIONAL),
+            link(lv2::PORT_PROPERTY, lv2::INTEGER),
+            link(lv2::PORT_PROPERTY, pprops::NOT_ON_GUI),
+            number(lv2::DEFAULT, 0),
+            number(lv2::MINIMUM, 0),
+            number(lv2::MAXIMUM, 192_000),
+            link(units::UNIT, units::FRAME),
+        ]
+    }
+}

@@ -1,0 +1,175 @@
+//! Decides which plugins go into which stub bundle.
+
+use std::collections::{BTreeMap, HashSet};
+use std::path::{Path, PathBuf};
+
+use plugin_turtle::{Library, MANIFEST};
+use shm_protocol::description::Settings;
+
+use super::{ALONGSIDE_PREFIX, Member, Stub, original_uri, stub_uri};
+use crate::catalog::{Catalog, Original};
+use crate::payload::NATIVE_BITS;
+
+/// One plugin to wrap.
+#[derive(Clone, Debug)]
+pub struct Request {
+    /// The build to run.
+    pub original: Original,
+    /// Whether the stub gets a URI of its own.
+    pub alongside: bool,
+    /// Its settings.
+    pub settings: Settings,
+}
+
+impl Request {
+    /// The URI that hosts will see.
+    pub fn stub_uri(&self) -> String {
+        stub_uri(&self.original.uri, self.alongside)
+    }
+
+    /// The request that wraps a member as it is now, or `None` if its original is gone.
+    pub fn renewing(catalog: &Catalog, member: &Member) -> Result<Option<Self>, String> {
+        let (original, settings) = match &member.plugin {
+            Ok(plugin) => match catalog.breakage(&plugin.bundle) {
+                Some(cause) => return Err(cause.to_owned()),
+                None => (catalog.successor(plugin), plugin.settings.clone()),
+            },
+            Err(_) => {
+                let builds = catalog.builds(original_uri(&member.entry.uri));
+                (catalog.best(builds, NATIVE_BITS), Settings::default())
+            }
+        };
+        Ok(original.map(|original| Self {
+            original,
+            alongside: member.is_alongside(),
+            settings,
+        }))
+    }
+}
+
+/// What one stub bundle is to hold.
+#[derive(Debug, Default)]
+pub struct Plan<'a> {
+    /// Where it goes.
+    pub folder: PathBuf,
+    /// The stubs that it replaces. The first is at `folder`.
+    pub earlier: Vec<&'a Stub>,
+    /// The plugins that the user asks for now.
+    pub requests: Vec<Request>,
+    /// The URIs of the earlier members that are to go.
+    pub removals: HashSet<String>,
+    /// The word size of its hosts, if the user states it.
+    pub host_bits: Option<u8>,
+    /// Two stubs that claimed the same thing would displace each other, so their plans are merged.
+    claims: HashSet<String>,
+}
+
+impl<'a> Plan<'a> {
+    /// The plans that carry out these requests, and renew every other stub in `folder` as it is.
+    pub fn all(catalog: &'a Catalog, folder: &Path, requests: Vec<Request>) -> Vec<Self> {
+        let mut plans = Vec::new();
+        for stub in catalog.stubs.iter().filter(|stub| stub.is_in(folder)) {
+            Self::renewing(catalog, stub).merge_into(&mut plans);
+        }
+        let mut by_bundle = BTreeMap::<_, Self>::new();
+        for request in requests {
+            let key = (request.original.bundle.clone(), request.alongside);
+            let plan = by_bundle.entry(key).or_default();
+            plan.claim(catalog, &request.stub_uri(), &request.original.bundle);
+            plan.requests.push(request);
+        }
+        for plan in by_bundle.into_values() {
+            plan.merge_into(&mut plans);
+        }
+        let mut taken = HashSet::new();
+        for plan in &mut plans {
+            plan.folder = match plan.earlier.first() {
+                Some(stub) => stub.folder.clone(),
+                None => free_path(folder, &plan.requests[0], &mut taken),
+            };
+        }
+        plans
+    }
+
+    /// The plan that renews one stub as it is.
+    pub fn renewing(catalog: &Catalog, stub: &'a Stub) -> Self {
+        let mut plan = Self {
+            folder: stub.folder.clone(),
+            earlier: vec![stub],
+            ..Self::default()
+        };
+        for member in &stub.members {
+            let bundle = member
+                .plugin
+                .as_ref()
+                .map_or(&stub.folder, |plugin| &plugin.bundle);
+            plan.claim(catalog, &member.entry.uri, bundle);
+        }
+        let mut library = Library::default();
+        if stub.folder.join(MANIFEST).exists() && library.add(&stub.folder).is_ok() {
+            plan.claims
+                .extend(library.bundles()[0].plugins.iter().cloned());
+        }
+        plan
+    }
+
+    fn claim(&mut self, catalog: &Catalog, stub_uri: &str, bundle: &Path) {
+        self.claims.insert(stub_uri.to_owned());
+        if stub_uri.starts_with(ALONGSIDE_PREFIX) {
+            self.claims
+                .insert(format!("alongside {}", bundle.display()));
+            return;
+        }
+        for bundle in catalog.declaring(stub_uri) {
+            if self
+                .claims
+                .insert(format!("instead of {}", bundle.folder.display()))
+            {
+                self.claims.extend(bundle.plugins.iter().cloned());
+            }
+        }
+    }
+
+    fn merge_into(self, plans: &mut Vec<Self>) {
+        let rivals: Vec<_> =
+            (plans.extract_if(.., |plan| !plan.claims.is_disjoint(&self.claims))).collect();
+        let mut merged = Self::default();
+        for plan in rivals.into_iter().chain([self]) {
+            merged.earlier.extend(plan.earlier);
+            merged.requests.extend(plan.requests);
+            merged.claims.extend(plan.claims);
+        }
+        plans.push(merged);
+    }
+
+    /// The members of the earlier stubs that are not to go.
+    pub fn kept(&self) -> impl Iterator<Item = &'a Member> {
+        let members = self.earlier.iter().flat_map(|stub| &stub.members);
+        members.filter(|member| !self.removals.contains(&member.entry.uri))
+    }
+
+    /// The word size of the earlier stubs' hosts.
+    pub fn earlier_host_bits(&self) -> Option<u8> {
+        self.earlier.iter().find_map(|stub| stub.host_bits())
+    }
+}
+
+/// A new path in `folder`, named after the original's bundle.
+fn free_path(folder: &Path, request: &Request, taken: &mut HashSet<PathBuf>) -> PathBuf {
+    let stem = super::contents::slug(
+        &request
+            .original
+            .bundle
+            .file_stem()
+            .unwrap_or_default()
+            .to_string_lossy(),
+    );
+    let kind = if request.alongside { "-alongside" } else { "" };
+    let mut path = folder.join(format!("lv2bridge-{stem}{kind}.lv2"));
+    let mut number = 1;
+    while path.symlink_metadata().is_ok() || !taken.insert(path.clone()) {
+        number += 1;
+        path.set_file_name(format!("lv2bridge-{stem}{kind}-{number}.lv2"));
+    }
+    path
+}

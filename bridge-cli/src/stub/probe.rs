@@ -1,0 +1,141 @@
+//! Has a server load a binary, to learn whether it yields its plugins and with which interfaces.
+
+use std::io::{self, Read, Seek};
+use std::path::Path;
+use std::process::{Command, Stdio};
+use std::thread;
+use std::time::Duration;
+
+use shm_protocol::description::{Plugin, Probe};
+use wait_timeout::ChildExt;
+
+/// A binary that takes longer than this to load is wrapped unseen.
+const PATIENCE: Duration = Duration::from_secs(20);
+
+/// What a server found out.
+pub struct Answers {
+    /// One for each plugin that it got to.
+    pub probes: Vec<Probe>,
+    /// How it ended, which explains any that are missing.
+    pub ending: String,
+}
+
+/// Probes plugins that share one binary. The error says why the server itself does not run.
+pub fn run(server: &Path, plugins: &[&Plugin]) -> Result<Answers, String> {
+    let first = plugins[0];
+    let mut command = Command::new(server);
+    command.arg("--probe").args([&first.binary, &first.bundle]);
+    command.args(plugins.iter().map(|plugin| &plugin.uri));
+    let patience = PATIENCE
+        .min(Duration::from_millis(first.settings.call_timeout_ms.into()).max(PATIENCE / 4));
+    let (code, ending, output, errors) = finish(&mut command, patience)
+        .map_err(|error| start_failure(server, first.bits, &error))?;
+    if code == Some(127) && errors.contains("error while loading shared libraries") {
+        return Err(format!(
+            "the server does not start: {}. {}",
+            errors.trim(),
+            runtime_remedy(first.bits)
+        ));
+    }
+    let mut probes: Vec<Probe> = output
+        .lines()
+        .filter_map(|line| serde_json::from_str(line).ok())
+        .collect();
+    for cause in probes
+        .iter_mut()
+        .filter_map(|probe| probe.interfaces.as_mut().err())
+    {
+        *cause = with_remedy(cause, first.bits);
+    }
+    Ok(Answers { probes, ending })
+}
+
+/// The exit code, how it ended in words, and both outputs. These go to files, which neither fill up
+/// nor stay open with some daemon that the binary starts.
+fn finish(
+    command: &mut Command,
+    patience: Duration,
+) -> io::Result<(Option<i32>, String, String, String)> {
+    let scratch =
+        || nix::sys::memfd::memfd_create(c"probe", nix::sys::memfd::MFdFlags::MFD_CLOEXEC);
+    let (output, errors) = (
+        std::fs::File::from(scratch()?),
+        std::fs::File::from(scratch()?),
+    );
+    command
+        .stdin(Stdio::null())
+        .stdout(output.try_clone()?)
+        .stderr(errors.try_clone()?);
+    let mut child = spawn(command)?;
+    let (code, ending) = match child.wait_timeout(patience)? {
+        Some(status) => (status.code(), format!("ended with {status}")),
+        None => {
+            child.kill()?;
+            child.wait()?;
+            (None, format!("hung for {} s", patience.as_secs()))
+        }
+    };
+    let text = |mut file: std::fs::File| -> io::Result<String> {
+        let mut bytes = Vec::new();
+        file.rewind()?;
+        file.take(1 << 24).read_to_end(&mut bytes)?;
+        Ok(String::from_utf8_lossy(&bytes).into_owned())
+    };
+    Ok((code, ending, text(output)?, text(errors)?))
+}
+
+/// Starts a program that was just written. Another thread's child may hold it open for a moment.
+pub fn spawn(command: &mut Command) -> io::Result<std::process::Child> {
+    for _ in 0..100 {
+        match command.spawn() {
+            Err(error) if error.kind() == io::ErrorKind::ExecutableFileBusy => {
+                thread::sleep(Duration::from_millis(10));
+            }
+            started => return started,
+        }
+    }
+    command.spawn()
+}
+
+/// Why a server that exists could not be started, and the remedy.
+pub fn start_failure(server: &Path, bits: u8, error: &io::Error) -> String {
+    match error.raw_os_error() {
+        Some(libc::ENOENT) => format!(
+            "this system has no loader for {bits}-bit programs. {}",
+            runtime_remedy(bits)
+        ),
+        Some(libc::ENOEXEC) => format!(
+            "this kernel does not run {bits}-bit programs. Boot with ia32_emulation=1, or use another kernel"
+        ),
+        Some(libc::EACCES) => format!(
+            "{} may not be run, as on a noexec mount. Choose another folder with --into",
+            server.display()
+        ),
+        _ => format!("cannot start {}: {error}", server.display()),
+    }
+}
+
+fn runtime_remedy(bits: u8) -> &'static str {
+    match bits {
+        32 => {
+            "On Debian, run 'sudo dpkg --add-architecture i386 && sudo apt update && \
+             sudo apt install libc6:i386 libgcc-s1:i386'"
+        }
+        _ => "Install the 64-bit C library and libgcc",
+    }
+}
+
+fn with_remedy(cause: &str, bits: u8) -> String {
+    let remedy = if cause.contains("cannot open shared object") || cause.contains("wrong ELF class")
+    {
+        let suffix = if bits == 32 {
+            " (on Debian, its name ends in :i386)"
+        } else {
+            ""
+        };
+        format!("Install the package with that {bits}-bit library{suffix}")
+    } else {
+        "Reinstall the plugin, or tell its author".to_owned()
+    };
+    format!("{}. {remedy}", cause.trim_end_matches('.'))
+}

@@ -1,0 +1,259 @@
+//! Carries out a [`Plan`].
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+
+use rayon::prelude::*;
+
+use super::contents::Contents;
+use super::declaration::Wrapped;
+use super::{Folder, Member, Plan, Request, probe};
+use crate::catalog::Catalog;
+use crate::payload::NATIVE_BITS;
+
+/// What became of one [`Request`].
+#[derive(Clone, Debug)]
+pub struct Outcome {
+    /// What was asked.
+    pub request: Request,
+    /// The stub bundle, or why the plugin is not in it.
+    pub result: Result<PathBuf, String>,
+}
+
+/// What became of one [`Plan`].
+#[derive(Debug, Default)]
+pub struct Rebuilt {
+    /// One for each request.
+    pub outcomes: Vec<Outcome>,
+    /// Why the bundle was left as it was.
+    pub failure: Option<String>,
+    /// Whether anything on disk changed.
+    pub changed: bool,
+    /// The names of the members that were dropped because their original is gone.
+    pub orphans: Vec<String>,
+    /// What else the user should know.
+    pub warnings: Vec<String>,
+}
+
+/// Wraps plugins into `folder`, which `catalog` must have scanned since it was opened. `progress`
+/// hears of each stub bundle when it is done.
+pub fn wrap(
+    catalog: &Catalog,
+    folder: &Folder,
+    requests: Vec<Request>,
+    host_bits: Option<u8>,
+    progress: impl Fn(&Rebuilt) + Sync,
+) -> Vec<Outcome> {
+    let mut plans = Plan::all(catalog, folder.path(), requests);
+    plans.retain(|plan| !plan.requests.is_empty());
+    let outcomes = plans.into_par_iter().flat_map(|mut plan| {
+        plan.host_bits = host_bits;
+        let rebuilt = plan.carry_out(catalog, folder);
+        progress(&rebuilt);
+        rebuilt.outcomes
+    });
+    outcomes.collect()
+}
+
+impl Plan<'_> {
+    /// Writes, replaces or removes the stub bundle. A request that fails does not stop the others.
+    pub fn carry_out(&self, catalog: &Catalog, folder: &Folder) -> Rebuilt {
+        let mut rebuilt = Rebuilt::default();
+        let mut members = Vec::new();
+        let examined = examine(catalog, folder, &self.requests, &mut rebuilt.warnings);
+        for (request, wrapped) in self.requests.iter().zip(examined) {
+            rebuilt.outcomes.push(Outcome {
+                request: request.clone(),
+                result: wrapped
+                    .map(|wrapped| members.push(wrapped))
+                    .map(|()| self.folder.clone()),
+            });
+        }
+        if members.is_empty() && !self.requests.is_empty() {
+            return rebuilt;
+        }
+        if let Err(failure) = self.replace(catalog, folder, members, &mut rebuilt) {
+            for outcome in rebuilt
+                .outcomes
+                .iter_mut()
+                .filter(|outcome| outcome.result.is_ok())
+            {
+                outcome.result = Err(failure.clone());
+            }
+            rebuilt.orphans.clear();
+            rebuilt.failure = Some(failure);
+        }
+        rebuilt
+    }
+
+    fn replace(
+        &self,
+        catalog: &Catalog,
+        folder: &Folder,
+        mut members: Vec<Wrapped>,
+        rebuilt: &mut Rebuilt,
+    ) -> Result<(), String> {
+        let mut kept = BTreeMap::new();
+        for member in self.kept() {
+            if members.iter().all(|new| new.stub_uri != member.entry.uri) {
+                kept.entry(&member.entry.uri).or_insert(member);
+            }
+        }
+        let host_bits = self
+            .host_bits
+            .or(self.earlier_host_bits())
+            .unwrap_or(NATIVE_BITS);
+        if let (Some(member), Some(earlier)) = (kept.values().next(), self.earlier_host_bits())
+            && earlier != host_bits
+        {
+            return Err(format!(
+                "{} of the same bundle is wrapped here for {earlier}-bit hosts. Choose another folder with --into",
+                member.name()
+            ));
+        }
+        members.extend(renew(catalog, folder, kept.into_values(), rebuilt)?);
+        members.sort_by(|first, second| first.stub_uri.cmp(&second.stub_uri));
+
+        let unwritable = |error| format!("cannot change {}: {error}", self.folder.display());
+        if !members.is_empty() {
+            let contents = Contents::new(catalog, &members, host_bits)?;
+            if !contents.are_at(&self.folder) {
+                folder
+                    .install(&self.folder, &contents)
+                    .map_err(unwritable)?;
+                rebuilt.changed = true;
+            }
+        }
+        for stub in &self.earlier {
+            if let Some(damage) = stub.damage.as_ref().filter(|_| !members.is_empty()) {
+                rebuilt
+                    .warnings
+                    .push(format!("replaced a stub that could not be read: {damage}"));
+            }
+            if members.is_empty() || stub.folder != self.folder {
+                rebuilt.changed = true;
+                if folder.remove(&stub.folder).map_err(unwritable)? {
+                    let shown = stub.folder.display();
+                    rebuilt.warnings.push(format!(
+                        "{shown} stays, for files that lv2bridge did not make"
+                    ));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether `sync` would leave the stub's files as they are, judged without running anything.
+    #[allow(dead_code, reason = "for doctor")]
+    pub fn is_current(&self, catalog: &Catalog) -> bool {
+        let renewed = |member: &Member| {
+            let request = Request::renewing(catalog, member).ok()??;
+            let mut wrapped = Wrapped::read(catalog, &request).ok()?;
+            wrapped.interfaces.clone_from(&member.entry.interfaces);
+            Some(wrapped)
+        };
+        let members: Option<Vec<_>> = self.kept().map(renewed).collect();
+        let host_bits = self.earlier_host_bits().unwrap_or(NATIVE_BITS);
+        members
+            .and_then(|members| Contents::new(catalog, &members, host_bits).ok())
+            .is_some_and(|contents| contents.are_at(&self.folder))
+    }
+}
+
+/// Reads the originals of earlier members again. One that is broken fails them all: dropping it
+/// would lose its settings, and leave it to run unprotected once it is mended.
+fn renew<'a>(
+    catalog: &Catalog,
+    folder: &Folder,
+    members: impl Iterator<Item = &'a Member>,
+    rebuilt: &mut Rebuilt,
+) -> Result<Vec<Wrapped>, String> {
+    let blocked = |name: &str, uri: &str, cause: String| {
+        format!(
+            "the stub of {name} cannot be rebuilt: {cause}. To go on without it, run 'lv2bridge unwrap {uri}'"
+        )
+    };
+    let mut requests = Vec::new();
+    for member in members {
+        if let Err(damage) = &member.plugin {
+            rebuilt.warnings.push(format!(
+                "{} is back to its default settings: {damage}",
+                member.name()
+            ));
+        }
+        match Request::renewing(catalog, member) {
+            Ok(Some(request)) => requests.push(request),
+            Ok(None) => rebuilt.orphans.push(member.name()),
+            Err(cause) => return Err(blocked(&member.name(), &member.entry.uri, cause)),
+        }
+    }
+    let examined = examine(catalog, folder, &requests, &mut rebuilt.warnings);
+    let name_failure = |(request, wrapped): (&Request, Result<Wrapped, String>)| {
+        wrapped
+            .map_err(|cause| blocked(&catalog.name(&request.original), &request.stub_uri(), cause))
+    };
+    requests.iter().zip(examined).map(name_failure).collect()
+}
+
+/// Reads each original's Turtle, and loads each binary once.
+fn examine(
+    catalog: &Catalog,
+    folder: &Folder,
+    requests: &[Request],
+    warnings: &mut Vec<String>,
+) -> Vec<Result<Wrapped, String>> {
+    let mut results: Vec<_> = requests
+        .par_iter()
+        .map(|request| Wrapped::read(catalog, request))
+        .collect();
+    let mut by_binary = BTreeMap::<_, Vec<_>>::new();
+    for result in &mut results {
+        if let Ok(Wrapped { plugin, .. }) = result {
+            by_binary
+                .entry((plugin.binary.clone(), plugin.bundle.clone()))
+                .or_default()
+                .push(result);
+        }
+    }
+    for sharing in by_binary.into_values() {
+        let plugins: Vec<_> = sharing
+            .iter()
+            .flat_map(|result| &**result)
+            .map(|wrapped| &wrapped.plugin)
+            .collect();
+        let answers =
+            (folder.server(plugins[0].bits)).and_then(|server| probe::run(&server, &plugins));
+        for result in sharing {
+            let Ok(wrapped) = result else { continue };
+            match answers
+                .as_ref()
+                .map(|answers| accept(wrapped, answers, warnings))
+            {
+                Ok(Ok(())) => {}
+                Ok(Err(cause)) => *result = Err(cause),
+                Err(cause) => *result = Err(cause.clone()),
+            }
+        }
+    }
+    results
+}
+
+fn accept(
+    wrapped: &mut Wrapped,
+    answers: &probe::Answers,
+    warnings: &mut Vec<String>,
+) -> Result<(), String> {
+    match answers
+        .probes
+        .iter()
+        .find(|probe| probe.uri == wrapped.plugin.uri)
+    {
+        Some(probe) => wrapped.interfaces = probe.interfaces.clone()?,
+        // A plugin that crashes is the very one to wrap.
+        None => warnings.push(format!(
+            "the process that loaded {} {}. Its stub has the interfaces that its Turtle declares",
+            wrapped.plugin.name, answers.ending
+        )),
+    }
+    Ok(())
+}
