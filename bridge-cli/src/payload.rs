@@ -36,7 +36,6 @@ pub fn server(bits: u8) -> Result<&'static [u8], String> {
 }
 
 /// The host of this word size that `verify` and `bench` run plugins in.
-#[allow(dead_code, reason = "for trials")]
 pub fn runner(bits: u8) -> Result<&'static [u8], String> {
     part!("runner", bits)
 }

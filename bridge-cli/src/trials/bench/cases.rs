@@ -1,0 +1,395 @@
+//! The cases of `bench`: who takes part in each, and what follows from their samples.
+
+use std::fs;
+
+use anyhow::{Context, Result};
+use probe_host::Target;
+use serde::Serialize;
+use shm_protocol::description::{Index, Mode, Port, Settings};
+
+use super::experiment::{Chain, Experiment, SAMPLE_RATE};
+use super::field::{Field, Rows};
+use super::report::{Figure, Findings};
+use crate::selection::Selection;
+use crate::trials::subject::{Subject, Subjects};
+
+/// The trivial plugin that the project's targets are stated for.
+pub const EG_AMP: &str = "http://lv2plug.in/plugins/eg-amp";
+/// 128 tracks with three plugins each.
+const SESSION: usize = 384;
+const SERIES: usize = 16;
+const GROUP: usize = 64;
+
+/// One thing to measure.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, clap::ValueEnum)]
+#[serde(rename_all = "kebab-case")]
+pub enum Case {
+    /// A block at the pace of a sound card, from a real-time thread
+    Paced,
+    /// Blocks without a pause, as in an export
+    BackToBack,
+    /// Paced, from a thread of normal priority
+    NormalPriority,
+    /// Paced, 16 instances one after another
+    Series,
+    /// Paced, the plugin's 32-bit build beside its 64-bit one
+    WordSize,
+    /// Paced, 384 instances in one pipelined group
+    Session,
+    /// Paced, the installed plugin with the most ports
+    ManyPorts,
+    /// Paced, the installed plugin with the largest atom port
+    LargeBuffers,
+    /// The time to load an instance
+    Load,
+    /// The memory of an instance, alone and in a group
+    Memory,
+    /// Wake-ups while no block is run
+    Idle,
+    /// The time from killing the server to sound
+    Recovery,
+    /// Ten times the instances, ports and block length
+    Scaling,
+}
+
+impl Field<'_> {
+    pub fn measure(&self, case: Case) -> Result<Findings> {
+        match case {
+            Case::Paced | Case::BackToBack | Case::NormalPriority | Case::Series => {
+                self.handoff(case)
+            }
+            Case::WordSize => self.word_size(),
+            Case::Session => self.session(),
+            Case::ManyPorts | Case::LargeBuffers => self.heavyweight(case),
+            Case::Load => self.load(),
+            Case::Memory => self.memory(),
+            Case::Idle => self.idle(),
+            Case::Recovery => self.recovery(),
+            Case::Scaling => self.scaling(),
+        }
+    }
+
+    fn handoff(&self, case: Case) -> Result<Findings> {
+        let count = if case == Case::Series { SERIES } else { 1 };
+        let (paced, realtime) = (
+            case != Case::BackToBack,
+            case != Case::NormalPriority && self.realtime,
+        );
+        let mut entries = self.contenders(count);
+        entries.insert(0, self.entry("floor", None, count));
+        let rows = self.cycles(entries, paced, realtime)?;
+        let p99 = |name| Some(rows.get(name)?.p99);
+        let tail = p99("bridged").zip(p99("floor")).map(|(bridged, floor)| {
+            Figure::new("bridged / floor at p99", bridged / floor, "times")
+        });
+        let mut figures = [
+            rows.ratio("bridged", "floor"),
+            tail,
+            rows.ratio("against", "bridged"),
+        ];
+        if paced {
+            figures[0] = figures[0].take().map(|figure| figure.at_most(1.5));
+        }
+        if case == Case::Paced {
+            figures[1] = figures[1].take().map(|figure| figure.at_most(2.0));
+        }
+        let title = format!(
+            "{}, {} frames, {} caller{}",
+            if paced { "Paced" } else { "Back to back" },
+            self.frames,
+            if realtime {
+                "SCHED_FIFO"
+            } else {
+                "normal-priority"
+            },
+            if count > 1 {
+                format!(", {count} in series")
+            } else {
+                String::new()
+            },
+        );
+        Ok(rows.findings(case, title, "µs", figures))
+    }
+
+    fn word_size(&self) -> Result<Findings> {
+        let title = format!("Paced, {} frames, by the server's word size", self.frames);
+        let narrow = match &self.narrow {
+            Ok(narrow) => self.workshop.wrap_one(narrow, &Settings::default())?,
+            Err(reason) => {
+                let nothing = Rows(Vec::new()).findings(Case::WordSize, title, "µs", []);
+                return Ok(Findings {
+                    not_measured: Some(reason.clone()),
+                    ..nothing
+                });
+            }
+        };
+        let entries = vec![
+            self.entry("64-bit", Some(&self.stub), 1),
+            self.entry("32-bit", Some(&narrow), 1),
+        ];
+        let rows = self.cycles(entries, true, true)?;
+        let ratio = rows
+            .ratio("32-bit", "64-bit")
+            .map(|figure| figure.at_most(1.2));
+        Ok(rows.findings(Case::WordSize, title, "µs", [ratio]))
+    }
+
+    fn session(&self) -> Result<Findings> {
+        let rows = self.cycles(
+            self.pair(&self.subject, &self.grouped(Mode::Pipelined)?, SESSION),
+            true,
+            true,
+        )?;
+        let period = f64::from(self.frames) / SAMPLE_RATE * 1e6;
+        let bridged = rows.get("bridged");
+        let late = |name: &str| {
+            Some(Figure::new(
+                format!("late cycles, {name}"),
+                rows.get(name)?.late_cycles as f64,
+                "cycles",
+            ))
+        };
+        let figures = [
+            bridged.map(|row| {
+                Figure::new(
+                    "share of the period in the host",
+                    100.0 * row.median / period,
+                    "%",
+                )
+                .at_most(25.0)
+            }),
+            bridged.map(|row| Figure::new("cycles timed", row.samples as f64, "cycles")),
+            late("native"),
+            late("bridged"),
+            bridged.map(|row| {
+                Figure::new(
+                    "missed blocks of each instance",
+                    row.missed_blocks,
+                    "blocks",
+                )
+            }),
+        ];
+        let title = format!(
+            "Paced, {} frames, {SESSION} instances in one pipelined group",
+            self.frames
+        );
+        Ok(rows.findings(Case::Session, title, "µs", figures))
+    }
+
+    fn heavyweight(&self, case: Case) -> Result<Findings> {
+        let largest = |ports: &[Port]| {
+            ports
+                .iter()
+                .map(|port| port.minimum_size as usize)
+                .max()
+                .unwrap_or(0)
+        };
+        let weight = |ports: &[Port]| {
+            if case == Case::ManyPorts {
+                ports.len()
+            } else {
+                largest(ports)
+            }
+        };
+        let installed = Subjects::of(&Selection {
+            all: true,
+            ..Selection::default()
+        })
+        .readable
+        .into_iter();
+        let loadable = installed.filter(|subject| u32::from(subject.plugin.bits) == usize::BITS);
+        let heavy = loadable
+            .max_by_key(|subject| weight(&subject.plugin.ports))
+            .context("no plugin is installed")?;
+        let pair = self.pair(
+            &heavy,
+            &self.workshop.wrap_one(&heavy, &Settings::default())?,
+            1,
+        );
+        let handoff = self.entry("one handoff", Some(&self.stub), 1);
+        let rows = self.cycles([pair.clone(), vec![handoff]].concat(), true, true)?;
+        let allowance = rows
+            .median("native")
+            .zip(rows.median("one handoff"))
+            .map(|(native, handoff)| native + handoff);
+        let cost = rows
+            .median("bridged")
+            .zip(allowance)
+            .map(|(bridged, allowance)| {
+                Figure::new(
+                    "bridged / (native + one handoff)",
+                    bridged / allowance,
+                    "times",
+                )
+                .at_most(1.1)
+            });
+        let memory = self.apart(pair, Experiment::Memory)?;
+        let extra = memory.median("bridged").zip(memory.median("native"));
+        let extra = extra
+            .map(|(bridged, native)| Figure::new("memory beyond native", bridged - native, "kB"));
+        let (name, ports) = (&heavy.plugin.name, &heavy.plugin.ports);
+        let title = format!(
+            "Paced, {} frames, {name}: {} ports, the largest of {} bytes",
+            self.frames,
+            ports.len(),
+            largest(ports)
+        );
+        Ok(rows.findings(case, title, "µs", [cost, extra]))
+    }
+
+    fn load(&self) -> Result<Findings> {
+        let rows = self.together(self.contenders(1), Experiment::Load)?;
+        let time = rows
+            .median("bridged")
+            .map(|time| Figure::new("bridged", time, "ms").at_most(10.0));
+        let figures = [time, rows.ratio("against", "bridged")];
+        Ok(rows.findings(
+            Case::Load,
+            "From opening the library to the end of the first block".into(),
+            "ms",
+            figures,
+        ))
+    }
+
+    fn memory(&self) -> Result<Findings> {
+        let group = self.grouped(Mode::Direct)?;
+        let sets = [
+            ("1 alone", self.contenders(1)),
+            ("16 alone", self.contenders(SERIES)),
+            ("64 in a group", self.pair(&self.subject, &group, GROUP)),
+        ];
+        let named = sets.into_iter().flat_map(|(set, entries)| {
+            entries
+                .into_iter()
+                .map(move |(name, chain)| (format!("{name}, {set}"), chain))
+        });
+        let rows = self.apart(named.collect(), Experiment::Memory)?;
+        let added = |set: &str, limit| {
+            // What the native run takes is the measuring host's own buffers and threads.
+            let native = rows.median(&format!("native, {set}")).unwrap_or(0.0);
+            let bridged = rows.median(&format!("bridged, {set}"))?;
+            Some(
+                Figure::new(format!("beyond native, {set}"), bridged - native, "kB").at_most(limit),
+            )
+        };
+        let figures = [
+            added("1 alone", 1500.0),
+            added("16 alone", 1500.0),
+            added("64 in a group", 200.0),
+        ];
+        Ok(rows.findings(
+            Case::Memory,
+            "Memory of each instance, in host and servers together (PSS)".into(),
+            "kB",
+            figures,
+        ))
+    }
+
+    fn idle(&self) -> Result<Findings> {
+        let mut entries = self.contenders(1);
+        entries.push(self.entry(
+            "pipelined group of 16",
+            Some(&self.grouped(Mode::Pipelined)?),
+            SERIES,
+        ));
+        let rows = self.apart(entries, Experiment::Idle)?;
+        let most = rows
+            .median("bridged")
+            .zip(rows.median("pipelined group of 16"))
+            .map(|(alone, group)| alone.max(group));
+        let figure = most.map(|most| Figure::new("bridged", most, "a second").at_most(0.0));
+        Ok(rows.findings(
+            Case::Idle,
+            "Wake-ups while active but not run".into(),
+            "a second",
+            [figure],
+        ))
+    }
+
+    fn recovery(&self) -> Result<Findings> {
+        let rows = self.apart(
+            vec![self.entry("bridged", Some(&self.stub), 1)],
+            Experiment::Recovery,
+        )?;
+        let figure = rows
+            .median("bridged")
+            .map(|time| Figure::new("median", time, "ms").at_most(50.0));
+        Ok(rows.findings(
+            Case::Recovery,
+            "From killing the server to the first block that sounds".into(),
+            "ms",
+            [figure],
+        ))
+    }
+
+    fn scaling(&self) -> Result<Findings> {
+        let group = self.grouped(Mode::Pipelined)?;
+        let long = |name, frames| {
+            (
+                String::from(name),
+                Chain {
+                    target: Some(self.stub.clone()),
+                    count: 1,
+                    frames,
+                },
+            )
+        };
+        let wide = |name, ports| anyhow::Ok(self.entry(name, Some(&self.widened_amp(ports)?), 1));
+        let pairs = [
+            (
+                [
+                    self.entry("30 instances", Some(&self.stub), 30),
+                    self.entry("3 instances", Some(&self.stub), 3),
+                ],
+                true,
+            ),
+            (
+                [
+                    self.entry("380 pipelined", Some(&group), 380),
+                    self.entry("38 pipelined", Some(&group), 38),
+                ],
+                true,
+            ),
+            ([wide("2000 ports", 2000)?, wide("200 ports", 200)?], false),
+            ([long("5120 frames", 5120), long("512 frames", 512)], false),
+        ];
+        let (mut all, mut figures) = (Vec::new(), Vec::new());
+        for (pair, paced) in pairs {
+            let rows = self.cycles(pair.to_vec(), paced, true)?;
+            figures.push(rows.ratio(&pair[0].0, &pair[1].0));
+            all.extend(rows.0);
+        }
+        Ok(Rows(all).findings(
+            Case::Scaling,
+            "Ten times the work, bridged".into(),
+            "µs",
+            figures,
+        ))
+    }
+
+    /// A stub of eg-amp that takes it to have this many ports. The bridge carries the added
+    /// controls as it would any others, and eg-amp ignores them.
+    fn widened_amp(&self, ports: usize) -> Result<Target> {
+        let stub = self.workshop.wrap_one(
+            &Subject::only(EG_AMP).map_err(anyhow::Error::msg)?,
+            &Settings::default(),
+        )?;
+        let entry = Index::read(&stub.bundle)
+            .map_err(anyhow::Error::msg)?
+            .plugins
+            .pop()
+            .context("eg-amp's stub is empty")?;
+        let mut plugin = entry.read(&stub.bundle).map_err(anyhow::Error::msg)?;
+        let added = |index| Port {
+            symbol: format!("added{index}"),
+            output: index % 4 == 0,
+            ..Port::default()
+        };
+        plugin.ports.extend((plugin.ports.len()..ports).map(added));
+        fs::write(stub.bundle.join(entry.file), serde_json::to_vec(&plugin)?)?;
+        Ok(Target {
+            ports: plugin.ports,
+            ..stub
+        })
+    }
+}

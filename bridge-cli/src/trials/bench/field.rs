@@ -1,0 +1,148 @@
+//! Who takes part in a benchmark, and how they are set against each other.
+
+use anyhow::Result;
+use probe_host::Target;
+use shm_protocol::description::{Mode, Settings};
+
+use super::cases::Case;
+use super::child;
+use super::experiment::{Chain, Experiment};
+use super::report::{Figure, Findings, Row};
+use crate::trials::subject::Subject;
+use crate::trials::workshop::Workshop;
+
+/// Who can take part.
+pub struct Field<'a> {
+    pub workshop: &'a Workshop,
+    pub subject: Subject,
+    /// Its stub in direct mode.
+    pub stub: Target,
+    pub against: Option<Target>,
+    /// Its 32-bit build, or why there is none.
+    pub narrow: Result<Subject, String>,
+    pub frames: u16,
+    pub rounds: u32,
+    pub realtime: bool,
+}
+
+/// Chains, each under the name of its row.
+pub type Entries = Vec<(String, Chain)>;
+
+/// The rows of a case, by name.
+pub struct Rows(pub Vec<Row>);
+
+impl Rows {
+    pub fn get(&self, name: &str) -> Option<&Row> {
+        self.0.iter().find(|row| row.name == name)
+    }
+
+    pub fn median(&self, name: &str) -> Option<f64> {
+        Some(self.get(name)?.median)
+    }
+
+    pub fn ratio(&self, over: &str, under: &str) -> Option<Figure> {
+        Some(Figure::new(
+            format!("{over} / {under}"),
+            self.median(over)? / self.median(under)?,
+            "times",
+        ))
+    }
+
+    pub fn findings(
+        self,
+        case: Case,
+        title: String,
+        unit: &'static str,
+        figures: impl IntoIterator<Item = Option<Figure>>,
+    ) -> Findings {
+        let figures = figures.into_iter().flatten().collect();
+        Findings {
+            case,
+            title,
+            unit,
+            rows: self.0,
+            figures,
+            not_measured: None,
+        }
+    }
+}
+
+impl Field<'_> {
+    pub fn entry(&self, name: &str, target: Option<&Target>, count: usize) -> (String, Chain) {
+        (
+            name.into(),
+            Chain {
+                target: target.cloned(),
+                count,
+                frames: self.frames,
+            },
+        )
+    }
+
+    /// The original, where this process can load it, and its stub.
+    pub fn pair(&self, subject: &Subject, stub: &Target, count: usize) -> Entries {
+        let loadable = u32::from(subject.plugin.bits) == usize::BITS;
+        let native =
+            loadable.then(|| self.entry("native", Some(&Target::original(&subject.plugin)), count));
+        native
+            .into_iter()
+            .chain([self.entry("bridged", Some(stub), count)])
+            .collect()
+    }
+
+    pub fn contenders(&self, count: usize) -> Entries {
+        let mut entries = self.pair(&self.subject, &self.stub, count);
+        entries.extend(
+            self.against
+                .iter()
+                .map(|other| self.entry("against", Some(other), count)),
+        );
+        entries
+    }
+
+    pub fn together(
+        &self,
+        entries: Entries,
+        experiment: impl FnOnce(Vec<Chain>) -> Experiment,
+    ) -> Result<Rows> {
+        let (names, chains): (Vec<_>, _) = entries.into_iter().unzip();
+        let samples = child::run(experiment(chains), self.workshop.folder())?;
+        Ok(Rows(
+            names
+                .iter()
+                .zip(samples)
+                .map(|(name, samples)| Row::new(name, samples))
+                .collect(),
+        ))
+    }
+
+    pub fn apart(&self, entries: Entries, experiment: fn(Chain) -> Experiment) -> Result<Rows> {
+        let mut rows = Vec::new();
+        for entry in entries {
+            rows.extend(
+                self.together(vec![entry], |mut chains| experiment(chains.remove(0)))?
+                    .0,
+            );
+        }
+        Ok(Rows(rows))
+    }
+
+    pub fn cycles(&self, entries: Entries, paced: bool, realtime: bool) -> Result<Rows> {
+        let (realtime, rounds) = (realtime && self.realtime, self.rounds);
+        self.together(entries, |chains| Experiment::Cycles {
+            chains,
+            paced,
+            realtime,
+            rounds,
+        })
+    }
+
+    pub fn grouped(&self, mode: Mode) -> Result<Target> {
+        let settings = Settings {
+            mode,
+            group: Some("bench".into()),
+            ..Settings::default()
+        };
+        self.workshop.wrap_one(&self.subject, &settings)
+    }
+}
