@@ -1,0 +1,95 @@
+//! Headless Ardour, with a session whose sound depends on controls, state, a file, the worker, MIDI
+//! between plugins and the transport.
+
+use std::fs;
+use std::process::Command;
+
+use end_to_end::{Sandbox, workspace};
+
+use crate::{DELAY, SAMPLER, sides, sound};
+
+const STEPS: &str = "http://gareus.org/oss/lv2/stepseq#s8n8";
+
+const PRESET: &str = r#"<urn:lv2bridge:test:burst> a <http://lv2plug.in/ns/ext/presets#Preset> ;
+    <http://lv2plug.in/ns/lv2core#appliesTo> <http://lv2plug.in/plugins/eg-sampler> ;
+    <http://www.w3.org/2000/01/rdf-schema#label> "Burst" ;
+    <http://lv2plug.in/ns/ext/state#state> [ <http://lv2plug.in/plugins/eg-sampler#sample> <burst.wav> ] ."#;
+
+/// Two seconds, in Ardour's ticks. Its scripts cannot set the range that is exported.
+const RANGE: &str = r#"<Locations>
+    <Location id="9000" name="session" start="a0" end="a564480000" flags="IsSessionRange" locked="0"/>
+</Locations>"#;
+
+fn studio() -> Sandbox {
+    let sandbox = Sandbox::with_bundles(&["mda.lv2", "eg-sampler.lv2", "stepseq_s8n8.lv2"]);
+    let preset = sandbox.originals().join("burst.lv2");
+    fs::create_dir(&preset).unwrap();
+    fs::write(preset.join("manifest.ttl"), PRESET).unwrap();
+    sound::write_noise(&preset.join("burst.wav"), 1);
+    sandbox
+}
+
+fn compose(sandbox: &Sandbox) -> Command {
+    let mut ardour = sandbox.command("ardour7-lua");
+    ardour
+        .arg(workspace().join("tests/tests/hosts/song.lua"))
+        .arg(sandbox.path("session"));
+    ardour
+}
+
+/// Sets the session's range, and moves its folder.
+fn finish_session(sandbox: &Sandbox) {
+    let file = sandbox.path("session/song.ardour");
+    fs::write(
+        &file,
+        fs::read_to_string(&file)
+            .unwrap()
+            .replace("<Locations/>", RANGE),
+    )
+    .unwrap();
+    fs::rename(sandbox.path("session"), sandbox.path("moved")).unwrap();
+}
+
+fn export(sandbox: &Sandbox, file: &str) -> Command {
+    let mut ardour = sandbox.command("ardour7-export");
+    ardour
+        .args(["--bitdepth", "float", "--output"])
+        .arg(sandbox.path(file))
+        .arg(sandbox.path("moved"))
+        .arg("song");
+    ardour
+}
+
+#[track_caller]
+fn assert_same_exports(sandbox: &Sandbox) {
+    let [native, bridged] =
+        ["native.wav", "bridged.wav"].map(|file| sound::read(&sandbox.path(file)));
+    let loud = native.iter().filter(|sample| sample.abs() > 0.1).count();
+    assert!(
+        loud > 4800,
+        "{loud} loud samples are too few for the preset's burst"
+    );
+    sound::assert_same(&native, &bridged, "the export");
+}
+
+#[test]
+fn a_session_saved_before_wrapping_exports_the_same_samples_after() {
+    let sandbox = studio();
+    sides::native(&sandbox, &mut compose(&sandbox)).success();
+    finish_session(&sandbox);
+    sides::native(&sandbox, &mut export(&sandbox, "native.wav")).success();
+    sandbox.wrap(&[STEPS, SAMPLER, DELAY]);
+    sides::bridged(&sandbox, &mut export(&sandbox, "bridged.wav"));
+    assert_same_exports(&sandbox);
+}
+
+#[test]
+fn a_session_saved_in_a_group_exports_the_same_samples_unwrapped() {
+    let sandbox = studio();
+    sandbox.wrap(&["--group", "song", STEPS, SAMPLER, DELAY]);
+    sides::bridged(&sandbox, &mut compose(&sandbox));
+    finish_session(&sandbox);
+    sides::bridged(&sandbox, &mut export(&sandbox, "bridged.wav"));
+    sides::native(&sandbox, &mut export(&sandbox, "native.wav")).success();
+    assert_same_exports(&sandbox);
+}

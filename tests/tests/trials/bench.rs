@@ -1,0 +1,78 @@
+//! That `bench` measures what it says. How fast anything is, is not tested.
+
+use std::process::Command;
+
+use end_to_end::{Run, Sandbox, i386_root};
+use serde_json::Value;
+
+use crate::{entry, json};
+
+fn bench(sandbox: &Sandbox, cases: &[&str]) -> Command {
+    let mut command = sandbox.lv2bridge(&["bench", "--rounds", "1"]);
+    command.args(cases.iter().flat_map(|case| ["--case", case]));
+    command
+}
+
+#[track_caller]
+fn median(report: &Value, case: &str, row: &str) -> f64 {
+    let row = entry(&entry(&report["cases"], "case", case)["rows"], "name", row);
+    let [median, p99, max] = ["median", "p99", "max"].map(|field| row[field].as_f64().unwrap());
+    assert!(median <= p99 && p99 <= max, "{row}");
+    median
+}
+
+#[test]
+fn bench_times_each_contender_and_derives_its_ratios_from_them() {
+    let sandbox = Sandbox::with_bundles(&["eg-amp.lv2", "mda.lv2"]);
+    let mut command = bench(&sandbox, &["paced", "back-to-back", "word-size", "load"]);
+    command.args([
+        "--against",
+        "http://drobilla.net/plugins/mda/Delay",
+        "--bundle-32",
+    ]);
+    let (code, report) = json(command.arg(i386_root().join("usr/lib/lv2/eg-amp.lv2")));
+    assert_eq!(code, 0);
+    for (case, over, under) in [
+        ("paced", "bridged", "floor"),
+        ("back-to-back", "against", "bridged"),
+        ("word-size", "32-bit", "64-bit"),
+        ("load", "against", "bridged"),
+    ] {
+        let figure = entry(
+            &entry(&report["cases"], "case", case)["figures"],
+            "name",
+            &format!("{over} / {under}"),
+        );
+        let ratio = median(&report, case, over) / median(&report, case, under);
+        assert!(
+            ratio > 0.0 && (figure["value"].as_f64().unwrap() / ratio - 1.0).abs() < 1e-9,
+            "{figure}"
+        );
+    }
+    assert!(median(&report, "paced", "native") > 0.0);
+}
+
+#[test]
+fn bench_counts_the_servers_and_leaves_no_trace_of_its_kills() {
+    let sandbox = Sandbox::with_bundles(&["eg-amp.lv2"]);
+    let (code, report) = json(&mut bench(&sandbox, &["memory", "recovery", "word-size"]));
+    assert_eq!(code, 0);
+    assert!(
+        median(&report, "memory", "bridged, 16 alone")
+            > median(&report, "memory", "native, 16 alone")
+    );
+    assert!(median(&report, "recovery", "bridged") > 0.0);
+    let unmeasured = &entry(&report["cases"], "case", "word-size")["not_measured"];
+    assert!(unmeasured.as_str().unwrap().contains("--bundle-32"));
+    assert_eq!(sandbox.reports(), []);
+    assert_eq!(sandbox.path("tmp").read_dir().unwrap().count(), 0);
+}
+
+#[test]
+fn bench_without_its_usual_plugin_names_the_package() {
+    let finished = bench(&Sandbox::new(), &[]).finish();
+    assert!(
+        !finished.status.success() && finished.stderr.contains("lv2-examples"),
+        "{finished}"
+    );
+}
