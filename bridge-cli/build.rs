@@ -1,4 +1,4 @@
-//! Builds the stub, the server and the runner, which `lv2bridge` carries inside itself because
+//! Builds the stub, the server, the runner and the canary, which `lv2bridge` carries inside itself because
 //! `cargo install` installs nothing else.
 //!
 //! `LV2BRIDGE_32BIT` is `yes`, `no` or `auto`. `LV2BRIDGE_RUSTC_32` names the rustc for i686.
@@ -10,10 +10,11 @@ use std::{env, fs};
 
 const I686: &str = "i686-unknown-linux-gnu";
 /// Each part's package, the file that it yields, and its name in `src/payload.rs`.
-const PARTS: [(&str, &str, &str); 3] = [
+const PARTS: [(&str, &str, &str); 4] = [
     ("bridge-host", "liblv2bridge_stub.so", "stub"),
     ("bridge-server", "lv2bridge-server", "server"),
     ("probe-host", "lv2bridge-runner", "runner"),
+    ("canary", "libcanary.so", "canary"),
 ];
 
 fn main() {

@@ -91,6 +91,14 @@ impl Catalog {
         self.declared.keys().map(String::as_str)
     }
 
+    /// Every wrapped plugin whose description can be read, with its stub.
+    pub fn wrapped(&self) -> impl Iterator<Item = (&Stub, &Plugin)> {
+        self.stubs.iter().flat_map(|stub| {
+            let plugins = stub.members.iter().flat_map(|member| &member.plugin);
+            plugins.map(move |plugin| (stub, plugin))
+        })
+    }
+
     /// The bundles that declare a plugin.
     pub fn declaring(&self, uri: &str) -> impl Iterator<Item = &Bundle> + use<'_> {
         let positions = self.declared.get(uri).into_iter().flatten();

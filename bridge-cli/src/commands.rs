@@ -1,7 +1,11 @@
 //! One module for each command, with its arguments and its output.
 
+pub mod crashes;
+pub mod doctor;
 pub mod list;
 pub mod manual;
+pub mod restart;
+pub mod status;
 pub mod sync;
 pub mod unwrap;
 pub mod wrap;

@@ -5,13 +5,16 @@
 
 mod binary;
 mod catalog;
+mod checks;
 mod commands;
+mod hosts;
 mod naming;
 mod payload;
 mod search_path;
 mod selection;
 mod settings;
 mod stub;
+mod symbols;
 mod terminal;
 mod trials;
 
@@ -36,17 +39,23 @@ Exit codes:
   0  success
   1  something failed, or a check found a problem
   2  the command line is wrong
-  3  a PLUGIN or REPORT matches nothing, or more than one thing"
+  3  a PLUGIN matches nothing, or more than one thing"
 )]
 enum Command {
     List(commands::list::Arguments),
     Wrap(commands::wrap::Arguments),
     Unwrap(commands::unwrap::Arguments),
     Sync(commands::sync::Arguments),
+    Status(commands::status::Arguments),
+    Restart(commands::restart::Arguments),
+    Crashes(commands::crashes::Arguments),
+    Doctor(commands::doctor::Arguments),
     #[command(flatten)]
     Trial(trials::Command),
     #[command(hide = true)]
     Manual(commands::manual::Arguments),
+    #[command(hide = true)]
+    LilvView,
 }
 
 fn main() -> ExitCode {
@@ -55,6 +64,11 @@ fn main() -> ExitCode {
         Command::Wrap(arguments) => commands::wrap::run(&arguments),
         Command::Unwrap(arguments) => commands::unwrap::run(&arguments),
         Command::Sync(arguments) => commands::sync::run(&arguments),
+        Command::Status(arguments) => commands::status::run(&arguments),
+        Command::Restart(arguments) => commands::restart::run(&arguments),
+        Command::Crashes(arguments) => commands::crashes::run(&arguments),
+        Command::Doctor(arguments) => commands::doctor::run(&arguments),
+        Command::LilvView => checks::lilv::print_view(),
         Command::Trial(command) => trials::run(command),
         Command::Manual(arguments) => commands::manual::run(&arguments, Command::command()),
     };

@@ -1,5 +1,6 @@
 //! Finds the plugin that a user means by a URI or a name.
 
+use crate::stub;
 use crate::terminal::printable;
 
 /// How many candidates a message lists.
@@ -13,9 +14,57 @@ pub struct Candidate {
     pub name: String,
 }
 
-/// The URI of the one candidate that `wanted` names. `kind` is what the candidates are, such as
-/// "wrapped plugin". The error suggests the nearest.
-pub fn find<'a>(wanted: &str, candidates: &'a [Candidate], kind: &str) -> Result<&'a str, String> {
+impl Candidate {
+    /// The original, given its own or its stub's URI and name.
+    pub fn original(uri: &str, name: &str) -> Self {
+        Self {
+            uri: stub::original_uri(uri).to_owned(),
+            name: stub::original_name(name).to_owned(),
+        }
+    }
+}
+
+/// Which plugins are the candidates.
+#[derive(Clone, Copy)]
+pub enum Kind {
+    /// All that are installed.
+    Installed,
+    /// Those with a stub.
+    Wrapped,
+    /// Those in a running host.
+    Running,
+    /// Those with a crash report.
+    Crashed,
+}
+
+impl Kind {
+    /// What one is called, and the command that shows them all.
+    fn words(self) -> (&'static str, &'static str) {
+        match self {
+            Self::Installed => ("plugin", "list"),
+            Self::Wrapped => ("wrapped plugin", "list"),
+            Self::Running => ("running plugin", "status"),
+            Self::Crashed => ("crashed plugin", "crashes"),
+        }
+    }
+}
+
+/// [`find`] among originals, where `wanted` may also name a stub alongside one.
+pub fn find_original<'a>(
+    wanted: &str,
+    originals: &'a [Candidate],
+    kind: Kind,
+) -> Result<&'a str, String> {
+    find(
+        stub::original_name(stub::original_uri(wanted)),
+        originals,
+        kind,
+    )
+}
+
+/// The URI of the one candidate that `wanted` names. The error suggests the nearest.
+pub fn find<'a>(wanted: &str, candidates: &'a [Candidate], kind: Kind) -> Result<&'a str, String> {
+    let (kind, command) = kind.words();
     let folded = wanted.trim().to_lowercase();
     let tests: [&dyn Fn(&Candidate) -> bool; 3] = [
         &|candidate| candidate.uri == wanted.trim(),
@@ -43,7 +92,7 @@ pub fn find<'a>(wanted: &str, candidates: &'a [Candidate], kind: &str) -> Result
     let near = distinct(near.into_iter().map(|(_, candidate)| candidate));
     Err(match near.len().min(SHOWN) {
         0 => {
-            format!("no {kind} matches '{wanted}'. Run 'lv2bridge list' to see what is installed.")
+            format!("no {kind} matches '{wanted}'. Run 'lv2bridge {command}' to see what there is.")
         }
         shown => format!(
             "no {kind} matches '{wanted}'. Did you mean:{}",

@@ -1,4 +1,4 @@
-//! The stub, the server and the runner that this program carries, in each word size it was built for.
+//! The programs and libraries that this program carries, in each word size it was built for.
 
 use std::fs::OpenOptions;
 use std::io::{self, Write};
@@ -38,6 +38,11 @@ pub fn server(bits: u8) -> Result<&'static [u8], String> {
 /// The host of this word size that `verify` and `bench` run plugins in.
 pub fn runner(bits: u8) -> Result<&'static [u8], String> {
     part!("runner", bits)
+}
+
+/// The plugin of this word size that `doctor` plays.
+pub fn canary(bits: u8) -> Result<&'static [u8], String> {
+    part!("canary", bits)
 }
 
 fn present(name: &str, bits: u8, bytes: &'static [u8]) -> Result<&'static [u8], String> {

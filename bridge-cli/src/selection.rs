@@ -8,7 +8,7 @@ use plugin_turtle::MANIFEST;
 use rayon::prelude::*;
 
 use crate::catalog::{Catalog, Original};
-use crate::naming::{self, Candidate};
+use crate::naming::{self, Candidate, Kind};
 use crate::payload::NATIVE_BITS;
 use crate::search_path;
 use crate::stub::{self, Stub};
@@ -97,7 +97,7 @@ impl Selection {
                 None if argument.starts_with(['/', '.']) && !Path::new(argument).exists() => {
                     Err(format!("{argument} does not exist."))
                 }
-                None => naming::find(argument, &candidates, "plugin")
+                None => naming::find(argument, &candidates, Kind::Installed)
                     .and_then(|uri| Ok(vec![finder.choose(uri)?])),
             };
             match found {

@@ -27,6 +27,8 @@ use crate::{binary, search_path};
 
 /// What comes before the original's URI in that of a stub which stands alongside it.
 const ALONGSIDE_PREFIX: &str = "urn:lv2bridge:alongside:";
+/// What comes after the original's name in that of such a stub.
+const ALONGSIDE_SUFFIX: &str = " (bridged)";
 
 /// The URI that hosts see for a wrapped plugin.
 pub fn stub_uri(original: &str, alongside: bool) -> String {
@@ -43,7 +45,12 @@ pub fn original_uri(uri: &str) -> &str {
 
 /// The name that hosts show for a stub which stands alongside its original.
 fn alongside_name(original: &str) -> String {
-    format!("{original} (bridged)")
+    format!("{original}{ALONGSIDE_SUFFIX}")
+}
+
+/// The original's name, given its own or its stub's.
+pub fn original_name(name: &str) -> &str {
+    name.strip_suffix(ALONGSIDE_SUFFIX).unwrap_or(name)
 }
 
 /// A stub bundle on disk.

@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 use std::process::ExitCode;
 
-/// The exit code for a `PLUGIN` or report that matches nothing, or more than one thing.
+/// The exit code for a `PLUGIN` that matches nothing, or more than one thing.
 pub const NO_MATCH: u8 = 3;
 
 /// The exit code of a command that went on after its errors. A failure outranks a bad name.

@@ -7,7 +7,7 @@ use rayon::prelude::*;
 
 use super::wrap::report_side_effects;
 use crate::catalog::Catalog;
-use crate::naming::{self, Candidate};
+use crate::naming::{self, Candidate, Kind};
 use crate::stub::{self, Folder, Member, Plan, Stub};
 use crate::terminal::{self, complain, printable, say};
 use crate::{search_path, selection};
@@ -118,6 +118,6 @@ fn find(argument: &str, stubs: &[&Stub]) -> Result<Vec<String>, String> {
             name: plugin.name.clone(),
         }))
         .collect();
-    let uri = naming::find(argument, &candidates, "wrapped plugin")?;
+    let uri = naming::find(argument, &candidates, Kind::Wrapped)?;
     Ok(vec![uri.to_owned(), stub::stub_uri(uri, true)])
 }

@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use indicatif::{ProgressBar, ProgressStyle};
 
 use crate::catalog::Catalog;
+use crate::checks::lilv;
 use crate::selection::{self, Choice, Selection};
 use crate::settings::{self, SettingFlags};
 use crate::stub::{self, Folder, Outcome, Rebuilt, Request};
@@ -107,6 +108,9 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
     }
     if wrapped > 0 {
         warn_about_folder(arguments, &folder);
+        if !arguments.alongside && lilv::is_broken() {
+            complain("warning", format!("{}.", lilv::BROKEN_MESSAGE));
+        }
     }
     let failed = if all {
         unwritten.into_inner() || (wrapped == 0 && total > 0)

@@ -1,5 +1,6 @@
 //! Has a server load a binary, to learn whether it yields its plugins and with which interfaces.
 
+use std::collections::BTreeSet;
 use std::io::{self, Read, Seek};
 use std::path::Path;
 use std::process::{Command, Stdio};
@@ -45,7 +46,7 @@ pub fn run(server: &Path, plugins: &[&Plugin]) -> Result<Answers, String> {
         .iter_mut()
         .filter_map(|probe| probe.interfaces.as_mut().err())
     {
-        *cause = with_remedy(cause, first.bits);
+        *cause = with_remedy(cause, first);
     }
     Ok(Answers { probes, ending })
 }
@@ -125,17 +126,24 @@ fn runtime_remedy(bits: u8) -> &'static str {
     }
 }
 
-fn with_remedy(cause: &str, bits: u8) -> String {
-    let remedy = if cause.contains("cannot open shared object") || cause.contains("wrong ELF class")
-    {
-        let suffix = if bits == 32 {
-            " (on Debian, its name ends in :i386)"
-        } else {
-            ""
-        };
-        format!("Install the package with that {bits}-bit library{suffix}")
-    } else {
-        "Reinstall the plugin, or tell its author".to_owned()
+fn with_remedy(cause: &str, plugin: &Plugin) -> String {
+    let (cause, bits) = (cause.trim_end_matches('.'), plugin.bits);
+    if !cause.contains("cannot open shared object") && !cause.contains("wrong ELF class") {
+        return format!("{cause}. Reinstall the plugin, or tell its author");
+    }
+    let missing = missing_libraries(&plugin.binary).filter(|names| !names.is_empty());
+    let names = missing.map_or("library".to_owned(), |names| names.join(" and "));
+    let hint = match bits {
+        32 => " (on Debian, package names then end in :i386)",
+        _ => "",
     };
-    format!("{}. {remedy}", cause.trim_end_matches('.'))
+    format!("{cause}. Install the {bits}-bit {names}{hint}")
+}
+
+/// `dlopen` names only the first.
+fn missing_libraries(binary: &Path) -> Option<Vec<String>> {
+    let (_, _, output, _) = finish(Command::new("ldd").arg(binary), PATIENCE).ok()?;
+    let name = |line: &str| Some(line.trim().strip_suffix(" => not found")?.to_owned());
+    let names: BTreeSet<_> = output.lines().filter_map(name).collect();
+    Some(names.into_iter().collect())
 }

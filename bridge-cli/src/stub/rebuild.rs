@@ -144,7 +144,6 @@ impl Plan<'_> {
     }
 
     /// Whether `sync` would leave the stub's files as they are, judged without running anything.
-    #[allow(dead_code, reason = "for doctor")]
     pub fn is_current(&self, catalog: &Catalog) -> bool {
         let renewed = |member: &Member| {
             let request = Request::renewing(catalog, member).ok()??;

@@ -1,0 +1,103 @@
+//! Plays one block through each server, by way of a real stub.
+
+use std::path::Path;
+use std::{env, fs};
+
+use anyhow::{Context, anyhow, ensure};
+use plugin_turtle::MANIFEST;
+use probe_host::{Host, Target};
+use shm_protocol::description::Settings;
+use tempfile::TempDir;
+
+use super::{Check, Finding, Level, machine};
+use crate::catalog::{Catalog, Original};
+use crate::payload::{self, NATIVE_BITS};
+use crate::stub::{self, Folder, Request};
+
+const URI: &str = "urn:lv2bridge:canary";
+const FRAMES: u8 = 64;
+
+pub fn play(catalog: &Catalog, stub_folder: &Path) -> Vec<Finding> {
+    let sizes: &[u8] = if cfg!(target_arch = "x86_64") {
+        &[64, 32]
+    } else {
+        &[NATIVE_BITS]
+    };
+    let finding = |&bits: &u8| match play_one(bits, stub_folder) {
+        Ok(()) => Check::Server.ok(format!(
+            "A block went through the {bits}-bit server and came back right"
+        )),
+        Err(error) => {
+            // A stub brings its own server, but `sync` will need this one.
+            let is_needed =
+                bits == NATIVE_BITS || catalog.wrapped().any(|(_, plugin)| plugin.bits == bits);
+            let level = if is_needed {
+                Level::Problem
+            } else {
+                Level::Warning
+            };
+            Check::Server.failed(
+                level,
+                &format!("{bits}-bit plugins cannot be bridged: {error:#}"),
+            )
+        }
+    };
+    sizes.iter().map(finding).collect()
+}
+
+/// A temporary folder whose files may be run.
+fn scratch(stub_folder: &Path) -> anyhow::Result<TempDir> {
+    [
+        Some(env::temp_dir()),
+        Some(stub_folder.to_owned()),
+        env::home_dir(),
+    ]
+    .into_iter()
+    .flatten()
+    .filter(|parent| !machine::is_noexec(parent))
+    .find_map(|parent| TempDir::with_prefix_in(".lv2bridge-doctor-", parent).ok())
+    .context(
+        "there is no temporary folder to try it in. Set TMPDIR to one that is not mounted noexec",
+    )
+}
+
+fn play_one(bits: u8, stub_folder: &Path) -> anyhow::Result<()> {
+    payload::server(bits).map_err(anyhow::Error::msg)?;
+    let scratch = scratch(stub_folder)?;
+    let bundle = scratch.path().join("canary.lv2");
+    fs::create_dir(&bundle)?;
+    fs::write(
+        bundle.join(MANIFEST),
+        include_str!("../../../canary/manifest.ttl"),
+    )?;
+    payload::extract(
+        payload::canary(bits).map_err(anyhow::Error::msg)?,
+        &bundle.join("canary.so"),
+    )?;
+
+    let catalog = Catalog::scan(std::slice::from_ref(&bundle), None);
+    let request = Request {
+        original: Original {
+            uri: URI.to_owned(),
+            bundle,
+        },
+        alongside: false,
+        settings: Settings::default(),
+    };
+    let folder = Folder::open(&scratch.path().join("stubs"))?;
+    let outcome = stub::wrap(&catalog, &folder, vec![request], None, |_| {}).remove(0);
+    let stub = Target::stub(&outcome.result.map_err(|cause| anyhow!(cause))?, URI)?;
+
+    let mut canary = Host::full().instantiate(&stub)?;
+    canary.activate();
+    let input: Vec<_> = (0..FRAMES).map(f32::from).collect();
+    let output = canary.process(&[&input], input.len(), &[input.len()]);
+    ensure!(
+        output[0]
+            .iter()
+            .copied()
+            .eq(input.iter().map(|sample| sample + f32::from(bits))),
+        "a block came back wrong. Run 'lv2bridge crashes' for the cause"
+    );
+    Ok(())
+}

@@ -1,0 +1,135 @@
+//! Whether hosts can find the stubs, and the stubs their originals.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+
+use rayon::prelude::*;
+use shm_protocol::description::{Plugin, server_file};
+
+use super::{Check, Finding, Level};
+use crate::catalog::Catalog;
+use crate::search_path;
+use crate::stub::{Member, Plan, Request, Stub, probe};
+use crate::terminal::count;
+
+pub fn search_path(catalog: &Catalog, stub_folder: &Path) -> Finding {
+    let shown = stub_folder.display();
+    if search_path::contains(stub_folder) {
+        return Check::SearchPath.ok(format!("{shown} is on LV2_PATH"));
+    }
+    let has_stubs = catalog.stubs.iter().any(|stub| stub.is_in(stub_folder));
+    let folders = std::iter::once(stub_folder.to_owned()).chain(search_path::folders());
+    let path: Vec<_> = folders.map(|folder| folder.display().to_string()).collect();
+    Check::SearchPath.found(
+        if has_stubs {
+            Level::Problem
+        } else {
+            Level::Warning
+        },
+        format!("{shown} is not on LV2_PATH, so hosts see no stub in it"),
+        format!("Start hosts with LV2_PATH='{}'", path.join(":")),
+    )
+}
+
+/// The advice to run a command on the folder that holds a stub.
+pub fn run_on(stub: &Stub, command: &str) -> String {
+    let folder = stub.folder.parent().unwrap_or(&stub.folder);
+    format!("Run \"lv2bridge {command} --into '{}'\"", folder.display())
+}
+
+pub fn freshness(catalog: &Catalog) -> Vec<Finding> {
+    let found = catalog.stubs.par_iter().flat_map(|stub| {
+        if let Some(damage) = &stub.damage {
+            return vec![Check::Stubs.failed(Level::Problem, damage)];
+        }
+        let faults = stub
+            .members
+            .iter()
+            .filter_map(|member| fault(catalog, member));
+        let finding = |level, message| Check::Stubs.found(level, message, run_on(stub, "sync"));
+        let mut found: Vec<_> = faults.map(|fault| finding(Level::Problem, fault)).collect();
+        if found.is_empty() && !Plan::renewing(catalog, stub).is_current(catalog) {
+            let message = format!(
+                "{} is stale: a plugin or lv2bridge has changed since it was made",
+                stub.folder.display()
+            );
+            found.push(finding(Level::Warning, message));
+        }
+        found
+    });
+    let checked = count(catalog.stubs.len(), "stub bundle");
+    Check::Stubs.or_ok(
+        found.collect(),
+        format!("No stub is stale or orphaned ({checked})"),
+    )
+}
+
+/// Why a member cannot run until `sync`.
+fn fault(catalog: &Catalog, member: &Member) -> Option<String> {
+    let without_remedy = |error: &str| {
+        error
+            .rsplit_once(". ")
+            .map_or(error, |(cause, _)| cause)
+            .to_owned()
+    };
+    match (&member.plugin, Request::renewing(catalog, member)) {
+        (_, Ok(None)) => Some(format!(
+            "The stub of {} is orphaned: its original is gone",
+            member.name()
+        )),
+        (Err(damage), _) => Some(without_remedy(damage)),
+        (Ok(plugin), _) => (plugin_turtle::current_binary(plugin).err())
+            .map(|change| format!("A stub is stale. {}", without_remedy(&change))),
+    }
+}
+
+/// Has each stub's own server load each binary, as it would for a host.
+pub fn libraries(catalog: &Catalog) -> Vec<Finding> {
+    let mut by_binary = BTreeMap::<_, (&Stub, Vec<_>)>::new();
+    for (stub, plugin) in catalog.wrapped() {
+        // A stub that no longer fits its original has been reported.
+        if let Ok(binary) = plugin_turtle::current_binary(plugin) {
+            let sharing = by_binary
+                .entry((&stub.folder, binary.clone()))
+                .or_insert((stub, Vec::new()));
+            sharing.1.push(Plugin {
+                binary,
+                ..plugin.clone()
+            });
+        }
+    }
+    let total = by_binary.values().map(|(_, plugins)| plugins.len()).sum();
+    let found = (by_binary.par_iter()).flat_map(|(_, (stub, plugins))| load(stub, plugins));
+    let message = format!(
+        "Every wrapped plugin loads with all its libraries ({})",
+        count(total, "plugin")
+    );
+    Check::Libraries.or_ok(found.collect(), message)
+}
+
+fn load(stub: &Stub, plugins: &[Plugin]) -> Vec<Finding> {
+    let server = stub.folder.join(server_file(plugins[0].bits));
+    if !server.exists() {
+        let message = format!("{} is missing", server.display());
+        return vec![Check::Libraries.found(Level::Problem, message, run_on(stub, "sync"))];
+    }
+    let answers = (crate::binary::word_size(&plugins[0].binary))
+        .and_then(|_| probe::run(&server, &plugins.iter().collect::<Vec<_>>()));
+    let failure = |plugin: &Plugin| {
+        let cause = match &answers {
+            Ok(answers) => match answers.probes.iter().find(|probe| probe.uri == plugin.uri) {
+                Some(probe) => probe.interfaces.clone().err()?,
+                None => format!(
+                    "its server {}. Reinstall the plugin, or tell its author",
+                    answers.ending
+                ),
+            },
+            Err(cause) => cause.clone(),
+        };
+        Some(Check::Libraries.failed(
+            Level::Problem,
+            &format!("{} does not load: {cause}", plugin.name),
+        ))
+    };
+    plugins.iter().filter_map(failure).collect()
+}

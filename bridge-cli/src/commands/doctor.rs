@@ -1,0 +1,50 @@
+//! `lv2bridge doctor`.
+
+use std::process::ExitCode;
+
+use crate::checks::{self, Level};
+use crate::search_path;
+use crate::terminal::{self, count, printable, say, word};
+
+/// Checks what makes bridges fail in practice, and prints the remedy for each
+#[derive(clap::Args)]
+#[command(after_help = "\
+A problem keeps a wrapped plugin from running, or from running protected, and gives exit code 1.
+A warning does not.
+
+Examples:
+  lv2bridge doctor
+  LV2_PATH=~/stubs:/usr/lib/lv2 lv2bridge doctor --into ~/stubs")]
+pub struct Arguments {
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    into: search_path::Into,
+}
+
+/// Runs the command.
+pub fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
+    let findings = checks::run(&arguments.into.folder()?);
+    let number = |level| findings.iter().filter(|one| one.level == level).count();
+    if arguments.json {
+        terminal::say_json(&findings)?;
+    } else {
+        for finding in &findings {
+            say(format!(
+                "{:<9}{}.",
+                word(finding.level),
+                printable(&finding.message)
+            ));
+            if let Some(remedy) = &finding.remedy {
+                say(format!("{:<9}Remedy: {}.", "", printable(remedy)));
+            }
+        }
+        let problems = count(number(Level::Problem), "problem");
+        say(format!(
+            "\n{problems}, {}.",
+            count(number(Level::Warning), "warning")
+        ));
+    }
+    Ok(terminal::exit_code(number(Level::Problem) > 0, false))
+}

@@ -1,0 +1,107 @@
+//! `lv2bridge status`.
+
+use std::io::{self, IsTerminal, Write};
+use std::process::ExitCode;
+use std::thread;
+use std::time::Duration;
+
+use indicatif::BinaryBytes;
+use serde::Serialize;
+use shm_protocol::status::{Instance, State};
+
+use crate::hosts::{self, Census};
+use crate::terminal::{self, complain, printable, word};
+
+const REFRESH: Duration = Duration::from_secs(1);
+const CLEAR_SCREEN: &str = "\x1b[H\x1b[2J";
+
+/// Shows the wrapped plugins that are running in your hosts
+#[derive(clap::Args)]
+#[command(after_help = "\
+Examples:
+  lv2bridge status --watch
+  lv2bridge status --json | jq '.[] | select(.restarts > 0) | .name'")]
+pub struct Arguments {
+    /// Show it again every second, until interrupted
+    #[arg(long)]
+    watch: bool,
+    /// Print JSON; with --watch, one line each time
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(Serialize)]
+struct Row {
+    #[serde(flatten)]
+    instance: Instance,
+    memory: Option<u64>,
+}
+
+/// Runs the command.
+pub fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
+    loop {
+        let census = Census::take()?;
+        let row = |(_, instance): (_, Instance)| Row {
+            memory: instance.server_pid.and_then(hosts::memory),
+            instance,
+        };
+        let rows: Vec<_> = census.instances.into_iter().map(row).collect();
+        let text = match (arguments.json, arguments.watch) {
+            (true, true) => serde_json::to_string(&rows)?,
+            (true, false) => serde_json::to_string_pretty(&rows)?,
+            (false, true) if io::stdout().is_terminal() => CLEAR_SCREEN.to_owned() + &page(&rows),
+            (false, true) => page(&rows) + "\n",
+            (false, false) => page(&rows),
+        };
+        let has_reader = writeln!(io::stdout(), "{text}").is_ok();
+        for message in &census.silent {
+            complain("warning", message);
+        }
+        if !(arguments.watch && has_reader) {
+            return Ok(ExitCode::SUCCESS);
+        }
+        thread::sleep(REFRESH);
+    }
+}
+
+fn page(rows: &[Row]) -> String {
+    if rows.is_empty() {
+        return "No wrapped plugin is running.".to_owned();
+    }
+    let heading = [
+        "PLUGIN", "HOST", "SERVER", "STATE", "MODE", "RESTARTS", "MISSED", "LOAD", "MEMORY",
+    ];
+    let mut page = terminal::table(heading, rows.iter().map(cells));
+    for Row { instance, .. } in rows {
+        if let Some(failure) = &instance.last_failure {
+            let (name, host) = (&instance.name, &instance.host);
+            let mut line = format!(
+                "{name} in {host}, last failure: {}.",
+                failure.trim_end_matches('.')
+            );
+            if instance.state == State::GivenUp {
+                line += &format!(" To try again, run: lv2bridge restart '{}'", instance.uri);
+            }
+            page += &format!("\n{}", printable(&line));
+        }
+    }
+    page
+}
+
+fn cells(Row { instance, memory }: &Row) -> [String; 9] {
+    let or_dash = |text: Option<String>| text.unwrap_or_else(|| "-".to_owned());
+    [
+        instance.name.clone(),
+        format!("{} ({})", instance.host, instance.host_pid),
+        or_dash(instance.server_pid.map(|pid| pid.to_string())),
+        word(instance.state),
+        match &instance.group {
+            Some(group) => format!("{}, group {group}", word(instance.mode)),
+            None => word(instance.mode),
+        },
+        instance.restarts.to_string(),
+        instance.missed_blocks.to_string(),
+        format!("{:.1}%", 100.0 * instance.load),
+        or_dash(memory.map(|bytes| BinaryBytes(bytes).to_string())),
+    ]
+}
