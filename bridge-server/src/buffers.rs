@@ -31,6 +31,8 @@ pub struct Buffers {
     controls: Pages,
     /// The control inputs as the host last sent them.
     sent_controls: Vec<u8>,
+    /// The control outputs as the host last got them.
+    replied_controls: Vec<u8>,
     signals: Vec<Pages>,
     /// For each signal, the one whose buffer it uses.
     wires: Vec<usize>,
@@ -55,6 +57,7 @@ impl Buffers {
         let mut buffers = Self {
             controls: Pages::guarded(FLOAT * controls().count())?,
             sent_controls: vec![0; FLOAT * layout.control_inputs.len()],
+            replied_controls: Vec::new(),
             signals: layout
                 .signals
                 .iter()
@@ -81,6 +84,7 @@ impl Buffers {
         buffers
             .sent_controls
             .copy_from_slice(&buffers.controls[..size]);
+        buffers.replied_controls = buffers.controls[size..].to_vec();
         let signals = layout
             .signals
             .iter()
@@ -113,6 +117,7 @@ impl Buffers {
         for (index, value) in values {
             if let Ok(place) = self.layout.control_inputs.binary_search(index) {
                 self.controls[FLOAT * place..][..FLOAT].copy_from_slice(&value.to_ne_bytes());
+                self.sent_controls[FLOAT * place..][..FLOAT].copy_from_slice(&value.to_ne_bytes());
             }
         }
     }
@@ -140,7 +145,18 @@ impl Buffers {
             }
         }
         if has(block::SEEDED) {
-            input.read(outputs)?;
+            for (value, replied) in outputs
+                .as_chunks_mut::<FLOAT>()
+                .0
+                .iter_mut()
+                .zip(self.replied_controls.as_chunks().0)
+            {
+                let hosts = input.get()?;
+                // What the plugin wrote outside a block, as in `activate`, would be in the host's buffer.
+                if value == replied {
+                    *value = hosts;
+                }
+            }
         }
         if has(block::RUN) {
             self.frames =
@@ -205,6 +221,7 @@ impl Buffers {
     pub fn write(&mut self, types: &Types, flags: u32, output: &mut Cursor) -> Option<bool> {
         let (inputs, outputs) = self.controls.split_at(self.sent_controls.len());
         output.write(outputs)?;
+        self.replied_controls.copy_from_slice(outputs);
         if flags & block::PROGRAM != 0 {
             output.write(inputs)?;
         }

@@ -8,6 +8,7 @@ use std::sync::{Arc, Mutex};
 use shm_protocol::atom::Types;
 use shm_protocol::board::Fate;
 use shm_protocol::channel::{Channel, Forever};
+use shm_protocol::description::Mode;
 use shm_protocol::memory::Pages;
 use shm_protocol::message::{self, Answer, Callback, FromServer, Load, Notice, Scope};
 use shm_protocol::ring::{MAILBOX_SIZE, Ring};
@@ -28,6 +29,8 @@ pub struct Host {
     pub types: Types,
     pub urids: Urids,
     pub worker: Worker,
+    /// Whether no host thread waits while a block runs.
+    is_pipelined: bool,
     /// Held while sending.
     notices: Mutex<Option<Arc<Channel>>>,
     /// Held from a question on the notice channel to its answer.
@@ -44,6 +47,7 @@ impl Host {
             types: load.types,
             urids: Urids::new(&load.urids),
             worker: Worker::new(load.host_worker),
+            is_pipelined: load.plugin.settings.mode == Mode::Pipelined,
             notices: Mutex::new(Some(Arc::new(notices))),
             asking: Mutex::new(()),
             mailbox_copy: Mutex::new(Some(Pages::new(MAILBOX_SIZE)?)),
@@ -128,10 +132,10 @@ impl Host {
                 sent.and_then(|()| receive_answer(channel))
                     .unwrap_or_else(|error| roster::lose_link(&error))
             }
-            Route::Ring(ring, _) => self
+            Route::Ring(ring, _) if !self.is_pipelined => self
                 .ask_by_mailbox(ring, callback)
                 .unwrap_or_else(|| fate::die(Fate::Corrupt, 0)),
-            Route::Nowhere => {
+            Route::Ring(..) | Route::Nowhere => {
                 let _asking = lock(&self.asking);
                 let channel = self.send_notice(callback);
                 channel

@@ -6,6 +6,7 @@ use std::path::Path;
 
 use libloading::os::unix::{Library as Handle, RTLD_GLOBAL, RTLD_LOCAL, RTLD_NOW};
 use lv2_sys::{LV2_Descriptor, LV2_Feature, LV2_Lib_Descriptor};
+use shm_protocol::message::LIBRARY_REFUSAL;
 
 /// Every host has these loaded, so plugins get away with not linking to them.
 const TAKEN_FOR_GRANTED: [&str; 2] = ["libm.so.6", "libstdc++.so.6"];
@@ -52,7 +53,7 @@ impl Library {
             let handle = opened.map_err(|error| {
                 let cause = std::error::Error::source(&error)
                     .map_or(error.to_string(), ToString::to_string);
-                format!("its library does not load: {cause}")
+                format!("{LIBRARY_REFUSAL}: {cause}")
             })?;
             let entry =
                 if let Ok(function) = handle.get::<LibDescriptorFunction>(c"lv2_lib_descriptor") {

@@ -2,7 +2,7 @@
 
 use std::io;
 use std::os::fd::OwnedFd;
-use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -27,6 +27,8 @@ pub struct Member {
     pub runner: Mutex<Option<Runner>>,
     /// The thread that runs a block now, or zero. Unlike the ring's word, no stray write reaches it.
     pub running: AtomicU32,
+    /// Whether the host has restored a state since the last block.
+    pub is_restored: AtomicBool,
     pub set_options: Mutex<Vec<shm_protocol::options::Array>>,
     /// Shared with its editors, from the first that opens.
     pub lease: Mutex<Option<Arc<editor::Lease>>>,
@@ -65,6 +67,7 @@ impl Member {
             plugin,
             runner: Mutex::new(None),
             running: AtomicU32::new(0),
+            is_restored: AtomicBool::new(false),
             set_options: Mutex::default(),
             lease: Mutex::default(),
             is_group,

@@ -8,14 +8,14 @@ use shm_protocol::block::{self, Reply, Request};
 use shm_protocol::board::Fate;
 use shm_protocol::layout::Layout;
 use shm_protocol::memory::Pages;
-use shm_protocol::message::MAX_WORK_SIZE;
+use shm_protocol::message::{MAX_WORK_SIZE, Notice};
 use shm_protocol::ring::Ring;
-use shm_protocol::{fpu, futex, lock};
+use shm_protocol::{fpu, futex, lock, uris};
 
 use crate::buffers::Buffers;
 use crate::context::{self, Route};
 use crate::member::Member;
-use crate::{fate, programs, watchdog, worker};
+use crate::{fate, programs, urid, watchdog, worker};
 
 pub struct Runner {
     pub buffers: Buffers,
@@ -26,6 +26,7 @@ pub struct Runner {
     owes_end_run: bool,
     /// Whether a change has yet to be reported.
     changed: bool,
+    has_told_of_drops: bool,
 }
 
 /// Serves every request that is waiting.
@@ -70,6 +71,7 @@ impl Runner {
             next: 0,
             owes_end_run: false,
             changed: false,
+            has_told_of_drops: false,
         })
     }
 
@@ -90,6 +92,21 @@ impl Runner {
             || {
                 let (plugin, host) = (&member.plugin, member.host);
                 fpu::set_mode(request.fpu);
+                if has(block::DROPPED_EVENTS)
+                    && !std::mem::replace(&mut self.has_told_of_drops, true)
+                {
+                    let text = format!(
+                        "lv2bridge: {} has lost events that were larger than its port, or that waited for too long. Further losses are not logged.\n",
+                        member.description.name
+                    );
+                    host.tell(Notice::Log(
+                        urid::map(host, uris::LOG_ERROR),
+                        text.as_bytes(),
+                    ));
+                }
+                // A restored state may be partial, or take a block to apply.
+                self.changed |=
+                    member.is_restored.load(Relaxed) && member.is_restored.swap(false, Relaxed);
                 let mut flags = request.flags & block::PROGRAM;
                 let mut before = None;
                 if has(block::RUN) {

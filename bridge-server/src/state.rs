@@ -234,6 +234,10 @@ pub fn restore(member: &Member, origin: Origin, flags: u32) -> Reply {
     else {
         return Reply::Status(SUCCESS);
     };
+    member.is_restored.fetch_or(
+        origin != Origin::Bridge,
+        std::sync::atomic::Ordering::Relaxed,
+    );
     let mut retrieved = Retrieved {
         host: member.host,
         properties: HashMap::new(),

@@ -210,6 +210,21 @@ impl Types {
         })
     }
 
+    /// Gives a numeric atom the value of its type that is nearest to `value`.
+    #[expect(clippy::cast_possible_truncation)]
+    pub fn set_number(&self, kind: u32, body: &mut [u8], value: f64) {
+        let bytes: &[u8] = match kind {
+            _ if kind == self.int => &(value.round() as i32).to_ne_bytes(),
+            _ if kind == self.float => &(value as f32).to_ne_bytes(),
+            _ if kind == self.long => &(value.round() as i64).to_ne_bytes(),
+            _ if kind == self.double => &value.to_ne_bytes(),
+            _ => &[],
+        };
+        if let Some(body) = body.get_mut(..bytes.len()) {
+            body.copy_from_slice(bytes);
+        }
+    }
+
     /// Whether every atom inside this one lies within it, so that a host can walk it safely.
     pub fn is_sound(&self, kind: u32, body: &[u8]) -> bool {
         self.is_sound_within(kind, body, MAX_DEPTH)

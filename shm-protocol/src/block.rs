@@ -37,12 +37,14 @@ pub const END_RUN: u32 = 1 << 3;
 pub const AWAIT_RESPONSES: u32 = 1 << 4;
 /// Request: select a program first. Reply: it was selected.
 pub const PROGRAM: u32 = 1 << 5;
-/// Request: this is a restarted server's first block.
+/// Request: the plugin is new or has missed blocks, so events that bring it up to date come first.
 pub const PROLOGUE: u32 = 1 << 6;
 /// Reply: the signal outputs follow.
 pub const SIGNALS: u32 = 1 << 7;
 /// Reply: `end_run` has not been called yet.
 pub const END_RUN_OWED: u32 = 1 << 8;
+/// Request: events had no room. The stub's audio thread cannot log that, so the server does.
+pub const DROPPED_EVENTS: u32 = 1 << 9;
 
 /// In place of a signal's buffer: the host has connected none.
 pub const UNCONNECTED: u32 = u32::MAX;

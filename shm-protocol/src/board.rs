@@ -19,28 +19,7 @@ pub const LANE_MARKS: usize = 1024;
 /// The signal that makes a hung thread record its backtrace and end the server.
 pub const HANG_SIGNAL: i32 = libc::SIGQUIT;
 
-macro_rules! coded {
-    ($(#[$doc:meta])* $name:ident { $($variant:ident = $code:literal, $text:literal;)* }) => {
-        $(#[$doc])*
-        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-        #[repr(u8)]
-        pub enum $name { $(#[doc = $text] $variant = $code,)* }
-
-        impl $name {
-            /// The value that was stored as this code, if any.
-            pub fn from_code(code: u32) -> Option<Self> {
-                match code { $($code => Some(Self::$variant),)* _ => None }
-            }
-
-            /// How a report words it.
-            pub fn text(self) -> &'static str {
-                match self { $(Self::$variant => $text,)* }
-            }
-        }
-    };
-}
-
-coded! {
+crate::coded! {
     /// What a thread of the server is doing.
     Place {
         Load = 1, "load";
@@ -64,7 +43,7 @@ coded! {
     }
 }
 
-coded! {
+crate::coded! {
     /// How a server ended itself.
     Fate {
         Signal = 1, "crashed";

@@ -12,7 +12,7 @@ pub const MIN_ATOM_CAPACITY: u32 = 1 << 20;
 /// The most room that an atom port has, whatever is claimed.
 pub const MAX_ATOM_CAPACITY: u32 = 256 << 20;
 /// The room of a port that its plugin may resize.
-const RESIZABLE_CAPACITY: u32 = 16 << 20;
+pub const RESIZABLE_CAPACITY: u32 = 16 << 20;
 /// The room for events that bring a new server up to date, in each atom input.
 pub const PROLOGUE_SIZE: usize = 64 << 10;
 /// The room for worker responses in one block.

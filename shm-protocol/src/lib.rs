@@ -43,3 +43,52 @@ pub fn try_lock<T>(mutex: &std::sync::Mutex<T>) -> Option<std::sync::MutexGuard<
         Err(std::sync::TryLockError::WouldBlock) => None,
     }
 }
+
+/// A number rounded to a count. It saturates, and NaN gives zero.
+#[expect(clippy::cast_possible_truncation, clippy::cast_sign_loss)]
+#[inline]
+pub fn whole(number: f64) -> u32 {
+    (number + 0.5) as u32
+}
+
+/// A number as the nearest `f32`.
+#[expect(clippy::cast_possible_truncation)]
+pub fn single(number: f64) -> f32 {
+    number as f32
+}
+
+/// Defines an enum whose values are stored as codes in an atomic word, and have words for a report.
+#[macro_export]
+macro_rules! coded {
+    ($(#[$doc:meta])* $name:ident { $($variant:ident = $code:literal, $text:literal;)* }) => {
+        $(#[$doc])*
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        #[repr(u8)]
+        pub enum $name { $(#[doc = $text] $variant = $code,)* }
+
+        impl $name {
+            /// The value that was stored as this code, if any.
+            pub fn from_code(code: u32) -> Option<Self> {
+                match code { $($code => Some(Self::$variant),)* _ => None }
+            }
+
+            /// How a report words it.
+            pub fn text(self) -> &'static str {
+                match self { $(Self::$variant => $text,)* }
+            }
+        }
+    };
+}
+
+/// The configuration of a property test with this many cases, which are the same in every run.
+#[macro_export]
+macro_rules! seeded {
+    ($cases:expr) => {
+        proptest::test_runner::Config {
+            cases: $cases,
+            rng_seed: proptest::test_runner::RngSeed::Fixed(2),
+            failure_persistence: None,
+            ..proptest::test_runner::Config::default()
+        }
+    };
+}

@@ -199,7 +199,18 @@ pub struct Cursor<'a> {
     memory: std::marker::PhantomData<&'a Shared>,
 }
 
-impl Cursor<'_> {
+impl<'a> Cursor<'a> {
+    /// A cursor over private memory.
+    #[inline]
+    pub fn over(bytes: &'a mut [u8]) -> Self {
+        Self {
+            start: bytes.as_mut_ptr(),
+            size: bytes.len(),
+            position: 0,
+            memory: std::marker::PhantomData,
+        }
+    }
+
     #[inline]
     fn advance(&mut self, size: usize) -> Option<*mut u8> {
         (size <= self.size - self.position).then(|| {
@@ -258,6 +269,18 @@ impl Cursor<'_> {
     pub fn put_sized(&mut self, bytes: &[u8]) -> Option<()> {
         self.put(crate::narrow(bytes.len()))?;
         self.write(bytes)
+    }
+
+    /// Writes a length, then as many bytes as `write` does.
+    #[inline]
+    pub fn put_sized_with(&mut self, write: impl FnOnce(&mut Self)) -> Option<()> {
+        let before = self.position;
+        self.skip(size_of::<u32>())?;
+        write(self);
+        let after = std::mem::replace(&mut self.position, before);
+        self.put(crate::narrow(after - before - size_of::<u32>()))?;
+        self.position = after;
+        Some(())
     }
 
     /// Reads what [`Self::put_sized`] wrote into the start of `room`.

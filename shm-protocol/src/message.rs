@@ -23,6 +23,8 @@ pub const MAX_STATE_SIZE: usize = 512 << 20;
 pub const PROPERTY_OVERHEAD: usize = 32;
 /// The most bytes in one worker request or response.
 pub const MAX_WORK_SIZE: usize = 1 << 20;
+/// How the reason begins when a plugin's library cannot be opened.
+pub const LIBRARY_REFUSAL: &str = "its library does not load";
 /// The descriptor on which a server finds its first socket.
 pub const SERVER_FD: i32 = 3;
 

@@ -1,0 +1,251 @@
+//! The audio thread's end of a ring: how it wakes the server, and how it waits.
+//!
+//! In direct mode the server's thread is moved to the caller's core and lent the caller's priority,
+//! so a block costs two context switches on a core that is awake already.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+
+use nix::errno::Errno;
+use nix::sched::{CpuSet, sched_getcpu, sched_setaffinity};
+use nix::unistd::Pid;
+use shm_protocol::board::Place;
+use shm_protocol::futex::{self, MILLISECOND};
+use shm_protocol::memory::{Cursor, Pages};
+use shm_protocol::message::{self, Answer, Callback, Scope};
+use shm_protocol::ring::{MAILBOX_SIZE, Ring};
+
+use crate::failure::Trigger;
+use crate::link::{Down, Link};
+use crate::stopwatch::Stopwatch;
+
+/// The longest single wait, after which the stub looks at the link and the time again.
+const SLICE: u64 = 50 * MILLISECOND;
+/// How long a lane has to take up a block before the next is asked too.
+const LANE_PATIENCE: u64 = 2 * MILLISECOND;
+
+/// How long to wait for a reply.
+pub struct Patience<'a> {
+    /// When the host must have its thread back, if it is live.
+    pub deadline: Option<&'a mut u64>,
+    /// How long the request has been the oldest, and how long it may be.
+    pub age: &'a mut Stopwatch,
+    pub limit: (u64, Trigger),
+}
+
+/// Who runs the blocks.
+enum Runner {
+    /// A thread of this instance's own, and the core that it was last moved to.
+    Thread {
+        id: u32,
+        core: Option<usize>,
+        inherits: bool,
+        mail: Pages,
+    },
+    /// The lane that was asked last.
+    Lane(usize),
+}
+
+pub struct Conduit {
+    pub link: Arc<Link>,
+    ring: Arc<Ring>,
+    runner: Runner,
+    /// The numbers of the oldest request under way, and of the next.
+    oldest: u32,
+    next: u32,
+}
+
+impl Conduit {
+    /// `thread` is the server's audio thread, or zero for its lanes.
+    pub fn new(link: Arc<Link>, ring: Arc<Ring>, thread: u32) -> io::Result<Self> {
+        let inherits = std::env::var_os("LV2BRIDGE_HANDOFF").is_none_or(|choice| choice != "plain");
+        let runner = match thread {
+            0 => Runner::Lane(0),
+            id => Runner::Thread {
+                id,
+                core: None,
+                inherits,
+                mail: Pages::new(2 * MAILBOX_SIZE)?,
+            },
+        };
+        Ok(Self {
+            link,
+            ring,
+            runner,
+            oldest: 0,
+            next: 0,
+        })
+    }
+
+    /// Whether the server's thread has the caller's priority without asking for one.
+    #[inline]
+    pub fn lends_priority(&self) -> bool {
+        matches!(self.runner, Runner::Thread { inherits: true, .. })
+    }
+
+    /// The number of the next request, and the slot to write it in.
+    #[inline]
+    pub fn request(&self, slot: u8) -> (u32, Cursor<'_>) {
+        (self.next, self.ring.slot(slot))
+    }
+
+    #[inline]
+    pub fn submit(&mut self, slot: u8) {
+        let here = sched_getcpu().unwrap_or(0);
+        if let Runner::Thread {
+            id,
+            core,
+            inherits: true,
+            ..
+        } = &mut self.runner
+            && core.replace(here) != Some(here)
+        {
+            let mut cores = CpuSet::new();
+            // Where this is refused, the block runs on another core.
+            let _ = cores
+                .set(here)
+                .and_then(|()| sched_setaffinity(Pid::from_raw(id.cast_signed()), &cores));
+        }
+        self.ring.submit(self.next, slot);
+        self.next = self.next.wrapping_add(1);
+        match self.runner {
+            Runner::Thread { .. } => self.ring.header().bell.ring(),
+            Runner::Lane(_) => self.summon(here),
+        }
+    }
+
+    #[inline]
+    fn summon(&mut self, lane: usize) {
+        let greeting = &self.link.greeting;
+        let lane = lane % greeting.lanes as usize;
+        self.link.board.lanes[lane].summon(greeting.member);
+        self.runner = Runner::Lane(lane);
+    }
+
+    /// The number of the oldest request, which has its reply, and the slot to read that from.
+    #[inline]
+    pub fn reply(&mut self, slot: u8) -> (u32, Cursor<'_>) {
+        let number = self.oldest;
+        self.oldest = number.wrapping_add(1);
+        (number, self.ring.slot(slot))
+    }
+
+    #[inline]
+    fn is_complete(&self) -> Result<bool, Down> {
+        let under_way = self.next.wrapping_sub(self.oldest) as usize;
+        self.ring
+            .is_complete(self.oldest, under_way)
+            .map_err(|_| self.corrupt())
+    }
+
+    pub fn corrupt(&self) -> Down {
+        self.link.fail(Trigger::Corrupt, Some(Place::Run))
+    }
+
+    /// Waits for the oldest request, and says whether its reply came in time. The plugin's callbacks are
+    /// answered meanwhile, those that resize a port by `resize`.
+    #[inline]
+    pub fn await_reply(
+        &mut self,
+        mut patience: Patience,
+        mut resize: impl FnMut(u32, u32) -> Option<u32>,
+    ) -> Result<bool, Down> {
+        let mut has_waited = false;
+        while !self.is_complete()? {
+            if !self.link.is_alive() {
+                return Err(Down);
+            }
+            let mut now = futex::now();
+            if self.ring.is_asking() {
+                let has_worked = self
+                    .serve_mailbox(&mut resize)
+                    .ok_or_else(|| self.corrupt())?;
+                let asked = std::mem::replace(&mut now, futex::now());
+                // A host that does work in line is exporting, and takes that time itself.
+                if let Some(deadline) = patience
+                    .deadline
+                    .as_deref_mut()
+                    .filter(|deadline| has_worked && **deadline > asked)
+                {
+                    *deadline += now - asked;
+                }
+            }
+            if patience.age.lap(now) > patience.limit.0 {
+                return Err(self.link.fail(patience.limit.1, Some(Place::Run)));
+            }
+            let deadline = patience.deadline.as_deref().copied().unwrap_or(u64::MAX);
+            if has_waited || now >= deadline {
+                self.nudge();
+            }
+            if now >= deadline {
+                return Ok(false);
+            }
+            self.wait(now, deadline);
+            has_waited = true;
+        }
+        Ok(true)
+    }
+
+    /// Makes sure that a request is not just waiting for a lane that another member holds up.
+    fn nudge(&mut self) {
+        if let Runner::Lane(lane) = self.runner
+            && self.ring.header().running.load(SeqCst) == 0
+        {
+            self.summon(lane + 1);
+        }
+    }
+
+    #[inline]
+    fn wait(&mut self, now: u64, deadline: u64) {
+        let header = self.ring.header();
+        let is_idle_lane =
+            matches!(self.runner, Runner::Lane(_)) && header.running.load(Relaxed) == 0;
+        let until = deadline.min(now + if is_idle_lane { LANE_PATIENCE } else { SLICE });
+        header.wake_at.store(until, Relaxed);
+        let is_ready =
+            || self.is_complete().unwrap_or(true) || self.ring.is_asking() || !self.link.is_alive();
+        let lent = match self.runner {
+            Runner::Thread {
+                id, inherits: true, ..
+            } => header.baton.lend(id, until, is_ready),
+            _ => return header.baton.bell.sleep(Some(until), is_ready),
+        };
+        match lent {
+            Ok(()) | Err(Errno::ETIMEDOUT | Errno::EINTR | Errno::EAGAIN) => {}
+            Err(Errno::ESRCH) => drop(self.link.fail(Trigger::Ended, None)),
+            Err(error) => {
+                header.baton.bell.sleep(Some(until), is_ready);
+                if let (Errno::ENOSYS | Errno::EPERM, Runner::Thread { inherits, .. }) =
+                    (error, &mut self.runner)
+                {
+                    *inherits = false;
+                }
+            }
+        }
+    }
+
+    /// Answers a callback, and says whether it scheduled work.
+    fn serve_mailbox(&mut self, resize: &mut impl FnMut(u32, u32) -> Option<u32>) -> Option<bool> {
+        let Runner::Thread { mail, .. } = &mut self.runner else {
+            return None;
+        };
+        let (letter, room) = mail.split_at_mut(MAILBOX_SIZE);
+        let callback = message::decode(self.ring.mailbox().get_sized(letter)?).ok()?;
+        let answer = match callback {
+            Callback::Schedule(Scope::Instance, request) => {
+                self.link.schedule(self.link.host.schedule, request, room)
+            }
+            Callback::Resize(port, size) => {
+                resize(port, size).map_or(Answer::Nothing, Answer::Number)
+            }
+            _ => self.link.host.answer(callback),
+        };
+        self.ring
+            .mailbox()
+            .put_sized(message::encode(&answer, room)?)?;
+        self.ring.set_asking(false);
+        self.ring.header().bell.ring();
+        Some(matches!(callback, Callback::Schedule(..)))
+    }
+}

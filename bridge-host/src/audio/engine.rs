@@ -1,0 +1,413 @@
+//! Runs the host's block: cuts it into pieces that the plugin accepts, or gathers it into such
+//! pieces, and gives the host whatever output is due.
+
+use std::io;
+use std::ops::Range;
+use std::sync::atomic::Ordering::Relaxed;
+
+use shm_protocol::description::{Plugin, Role};
+use shm_protocol::futex::{self, MILLISECOND};
+use shm_protocol::layout::Layout;
+use shm_protocol::{narrow, uris, whole};
+
+use super::Audio;
+use super::flights::{Flights, Turn, Waiting};
+use super::outage::{Outage, Stretch};
+use super::pace::{self, Pace};
+use super::ports::Buffers;
+use super::staging::{Piece, Staging};
+use super::tape::frames;
+use crate::host::Host;
+use crate::plan::Plan;
+use crate::stopwatch::milliseconds;
+
+/// The deadline where two periods are shorter.
+const LEAST_DEADLINE: u64 = 20 * MILLISECOND;
+
+pub struct Engine {
+    plan: Plan,
+    /// The time of the next frame.
+    clock: i64,
+    /// The length of the host's last block, and of the last slice of that.
+    last_frames: u32,
+    last_slice: u32,
+    /// How many frames have been gathered, once the host's blocks are being regrouped.
+    gathered: Option<u32>,
+    pace: Pace,
+    /// The real-time priority that the host had when it became live.
+    priority: u32,
+    /// A frame's length in nanoseconds, times 2^16.
+    frame_time: u64,
+    deadline: Option<u64>,
+    free_wheeling_port: Option<u32>,
+    latency_port: Option<u32>,
+    appended_latency_port: Option<u32>,
+    is_resizable: bool,
+    flights: Flights,
+    staging: Staging,
+    outage: Outage,
+}
+
+impl Engine {
+    pub fn new(
+        plugin: &Plugin,
+        rate: f64,
+        host: &Host,
+        plan: Plan,
+        layout: &Layout,
+    ) -> io::Result<Self> {
+        let with_role = |ports: &[u32], role| {
+            ports
+                .iter()
+                .copied()
+                .find(|&index| plugin.ports[index as usize].role == Some(role))
+        };
+        let mut engine = Self {
+            plan,
+            clock: 0,
+            last_frames: 0,
+            last_slice: 0,
+            gathered: None,
+            pace: Pace::default(),
+            priority: 0,
+            frame_time: u64::from(whole(1e9 / rate.max(1000.0) * 256.0)) << 8,
+            deadline: plugin.settings.deadline_ms.map(milliseconds),
+            free_wheeling_port: with_role(&layout.control_inputs, Role::FreeWheeling),
+            latency_port: with_role(&layout.control_outputs, Role::Latency),
+            appended_latency_port: plugin
+                .appended_latency_port
+                .then(|| narrow(plugin.ports.len())),
+            is_resizable: plugin.supports(uris::RESIZE),
+            flights: Flights::new(layout, &plugin.settings, rate)?,
+            staging: Staging::new(plugin, rate, host, plan, layout)?,
+            outage: Outage::new(plugin, layout, rate)?,
+        };
+        engine.start_tape();
+        Ok(engine)
+    }
+
+    /// Goes on from where an engine with another plan has stopped.
+    pub fn succeed(&mut self, old: &mut Self) {
+        self.clock = old.clock;
+        self.flights.succeed(&old.flights);
+        self.staging.succeed(&mut old.staging);
+        self.start_tape();
+    }
+
+    /// Forgets the sound so far. No request of a live server may be under way.
+    pub fn reset(&mut self, audio: &Audio) {
+        self.flights.clear();
+        self.flights.has_landed = false;
+        self.gathered = self.gathered.map(|_| 0);
+        self.last_frames = 0;
+        self.outage.reset();
+        self.start_tape();
+        // Hosts activate anew before they export.
+        self.pace.doubt();
+        audio.gauges.is_live.store(false, Relaxed);
+    }
+
+    fn start_tape(&mut self) {
+        self.staging.tape.clear();
+        self.staging.tape.pad(
+            self.clock..self.clock + i64::from(self.plan.delay),
+            self.clock,
+        );
+        if self.gathered.is_some() {
+            self.pad_for_regrouping();
+        }
+    }
+
+    fn pad_for_regrouping(&mut self) {
+        let start = self.clock + i64::from(self.plan.delay);
+        self.staging.tape.pad(
+            start..start + i64::from(self.plan.promise.nominal),
+            self.clock,
+        );
+    }
+
+    /// The frames by which the bridge delays the plugin's output.
+    #[inline]
+    fn latency(&self) -> u32 {
+        self.plan.delay + self.gathered.map_or(0, |_| self.plan.promise.nominal)
+    }
+
+    pub fn last_frames(&self) -> u32 {
+        self.last_frames
+    }
+
+    #[inline]
+    pub fn is_end_run_owed(&self) -> bool {
+        self.flights.is_end_run_owed
+    }
+
+    #[inline]
+    fn duration(&self, frames: u32) -> u64 {
+        u64::from(frames).saturating_mul(self.frame_time) >> 16
+    }
+
+    #[inline]
+    fn begin<'a>(&self, audio: &'a Audio, now: u64) -> Turn<'a> {
+        let waiting = if self.pace.is_live() {
+            let deadline = self.deadline.unwrap_or_else(|| {
+                LEAST_DEADLINE.max(2 * self.duration(self.last_frames.max(self.plan.period)))
+            });
+            // Waking up takes time too.
+            Waiting::Live(now + deadline - deadline / 20)
+        } else {
+            Waiting::Offline
+        };
+        Turn::new(audio, waiting, self.clock, self.priority, now)
+    }
+
+    #[inline]
+    fn observe(&mut self, buffers: &Buffers, now: u64) {
+        let was_live = self.pace.is_live();
+        if self
+            .free_wheeling_port
+            .is_some_and(|index| f32::from_bits(buffers.control(index)) > 0.0)
+        {
+            self.pace.doubt();
+        } else {
+            self.pace.observe(
+                now,
+                self.duration(buffers.frames),
+                self.duration(self.plan.period),
+            );
+        }
+        if self.pace.is_live() && !was_live {
+            self.priority = pace::real_time_priority();
+        }
+    }
+
+    #[inline]
+    pub fn run(&mut self, audio: &Audio, buffers: &Buffers) {
+        let (now, start) = (futex::now(), self.clock);
+        self.last_frames = buffers.frames;
+        self.observe(buffers, now);
+        let mut turn = self.begin(audio, now);
+        self.flights.has_dropped_events |= !self.staging.open(buffers, start);
+        let longest = self.plan.promise.piece(buffers.frames);
+        if longest.is_none() && self.gathered.is_none() {
+            self.flights
+                .land_before(&mut turn, &mut self.staging, i64::MAX);
+            self.gathered = Some(0);
+            self.pad_for_regrouping();
+            audio.gauges.added_latency.store(self.latency(), Relaxed);
+        }
+
+        let (mut done, mut is_whole) = (0, true);
+        loop {
+            let room = self.gathered.map_or(longest.unwrap_or(1), |gathered| {
+                self.plan.promise.nominal - gathered
+            });
+            self.last_slice = room.min(buffers.frames - done);
+            is_whole &= self.run_slice(
+                &mut turn,
+                buffers,
+                done as usize..(done + self.last_slice) as usize,
+            );
+            done += self.last_slice;
+            if done == buffers.frames {
+                break;
+            }
+        }
+        if self.flights.has_responses(audio) {
+            self.exchange(&mut turn, buffers, 0);
+        }
+
+        let (latency, until) = (self.latency(), self.deliveries_until());
+        for output in &mut self.staging.atom_outputs {
+            if self.is_resizable && self.plan.delay > 0 {
+                output.make_room(&audio.host);
+            }
+            output.deliver(
+                buffers,
+                start,
+                until,
+                is_whole && latency == 0 && self.flights.has_landed,
+                &self.staging.types,
+            );
+        }
+        if !turn.is_live() && self.pace.is_live() {
+            self.pace.doubt();
+        }
+        let gauges = &audio.gauges;
+        gauges.is_live.store(self.pace.is_live(), Relaxed);
+        gauges
+            .blocks
+            .store(gauges.blocks.load(Relaxed) + 1, Relaxed);
+        gauges.missed_blocks.store(
+            gauges.missed_blocks.load(Relaxed) + u64::from(!is_whole),
+            Relaxed,
+        );
+    }
+
+    /// Without latency, even the events of a block without frames are due.
+    #[inline]
+    fn deliveries_until(&self) -> i64 {
+        if self.latency() == 0 {
+            i64::MAX
+        } else {
+            self.clock
+        }
+    }
+
+    /// Takes a range of the host's inputs, and gives it the same range of its outputs. Says whether
+    /// the plugin's output was there for all of it.
+    #[inline]
+    fn run_slice(&mut self, turn: &mut Turn, buffers: &Buffers, range: Range<usize>) -> bool {
+        let (length, latency, nominal) = (
+            narrow(range.len()),
+            self.latency(),
+            self.plan.promise.nominal,
+        );
+        let times = self.clock..self.clock + i64::from(length);
+        self.outage.record(buffers, &range, times.start);
+        let piece = match self.gathered {
+            Some(gathered) => {
+                self.staging.gather(buffers, &range, gathered as usize);
+                self.gathered = Some((gathered + length) % nominal);
+                (gathered + length == nominal).then_some((
+                    Piece {
+                        start: times.end - i64::from(nominal),
+                        frames: nominal,
+                        latency,
+                        offset: None,
+                    },
+                    times.end,
+                ))
+            }
+            None => {
+                let events_end = if range.end == buffers.frames as usize {
+                    i64::MAX
+                } else {
+                    times.end
+                };
+                (length >= self.plan.promise.min).then_some((
+                    Piece {
+                        start: times.start,
+                        frames: length,
+                        latency,
+                        offset: Some(range.start),
+                    },
+                    events_end,
+                ))
+            }
+        };
+        if piece.is_some() {
+            self.flights
+                .send(turn, &mut self.staging, buffers, piece, 0);
+        }
+        // A host reads a plugin's latency after its first block, so even a pipeline waits for that one.
+        let waits_for_all = self.plan.delay == 0 || !(self.flights.has_landed || turn.is_live());
+        self.flights.land_before(
+            turn,
+            &mut self.staging,
+            if waits_for_all { i64::MAX } else { times.end },
+        );
+
+        let wet = self.staging.tape.overlap(&times);
+        let own_latency = self.latency_port.map_or(0, |index| {
+            whole(f32::from_bits(buffers.ports.value(index)).into())
+        });
+        for (part, is_wet) in [
+            (times.start..wet.start, false),
+            (wet.clone(), true),
+            (wet.end..times.end, false),
+        ] {
+            let stretch = Stretch {
+                offset: range.start + frames(part.start - times.start),
+                times: part,
+            };
+            self.outage.emit(
+                buffers,
+                self.staging.layout.output_signals(),
+                stretch,
+                is_wet.then_some(&self.staging.tape),
+                latency.saturating_add(own_latency),
+            );
+        }
+        self.emit_controls(buffers);
+        (self.clock, turn.clock) = (times.end, times.end);
+        wet == times
+    }
+
+    #[inline]
+    fn emit_controls(&mut self, buffers: &Buffers) {
+        self.staging.emit_controls(buffers);
+        let added = self.latency() as f32;
+        if let Some(index) = self.latency_port.filter(|_| added > 0.0) {
+            buffers.set_control(
+                index,
+                (f32::from_bits(buffers.ports.value(index)) + added).to_bits(),
+            );
+        }
+        if let Some(index) = self.appended_latency_port {
+            buffers.set_control(index, added.to_bits());
+        }
+    }
+
+    /// Sends a request that runs no block, and gives the host the signals and controls that it changes.
+    fn exchange(&mut self, turn: &mut Turn, buffers: &Buffers, flags: u32) {
+        self.flights
+            .send(turn, &mut self.staging, buffers, None, flags);
+        if self.plan.delay == 0 || !turn.is_live() {
+            self.flights.land_before(turn, &mut self.staging, i64::MAX);
+        }
+        let times = self.clock - i64::from(self.last_slice)..self.clock;
+        let is_rewritten = std::mem::take(&mut self.flights.has_new_signals)
+            && self.latency() == 0
+            && self.outage.is_clean();
+        if is_rewritten
+            && buffers.frames >= self.last_slice
+            && self.staging.tape.overlap(&times) == times
+        {
+            let stretch = Stretch {
+                offset: (buffers.frames - self.last_slice) as usize,
+                times,
+            };
+            self.outage.emit(
+                buffers,
+                self.staging.layout.output_signals(),
+                stretch,
+                Some(&self.staging.tape),
+                0,
+            );
+        }
+        self.emit_controls(buffers);
+    }
+
+    /// Gives the plugin the responses that wait, or `end_run`, and the host what the plugin then writes.
+    pub fn follow_up(&mut self, audio: &Audio, buffers: &Buffers, flags: u32) {
+        let mut turn = self.begin(audio, futex::now());
+        self.exchange(&mut turn, buffers, flags);
+        let (start, until) = (
+            self.clock - i64::from(buffers.frames),
+            self.deliveries_until(),
+        );
+        for output in self
+            .staging
+            .atom_outputs
+            .iter_mut()
+            .filter(|output| output.can_add(buffers))
+        {
+            output.deliver(buffers, start, until, true, &self.staging.types);
+        }
+    }
+
+    pub fn select_program(&mut self, audio: &Audio, buffers: &Buffers, program: [u32; 2]) {
+        self.flights.program = Some(program);
+        let mut turn = self.begin(audio, futex::now());
+        self.exchange(&mut turn, buffers, 0);
+    }
+
+    /// Waits for every request under way.
+    pub fn settle(&mut self, audio: &Audio) {
+        if !self.flights.is_empty() {
+            let mut turn = Turn::new(audio, Waiting::Settling, self.clock, 0, futex::now());
+            self.flights
+                .land_before(&mut turn, &mut self.staging, i64::MAX);
+        }
+    }
+}

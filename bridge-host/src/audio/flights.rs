@@ -1,0 +1,528 @@
+//! The requests that are under way, and what becomes of them when they are late or their server dies.
+
+use std::collections::VecDeque;
+use std::io;
+use std::sync::MutexGuard;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+
+use shm_protocol::block::{self, Reply, Request};
+use shm_protocol::description::Settings;
+use shm_protocol::futex::{self, MILLISECOND};
+use shm_protocol::layout::Layout;
+use shm_protocol::memory::{Cursor, Pages};
+use shm_protocol::{fpu, try_lock, whole};
+
+use super::atom_input::Span;
+use super::conduit::{Conduit, Patience};
+use super::ports::Buffers;
+use super::staging::{Piece, Staging};
+use super::{Audio, pace};
+use crate::failure::Trigger;
+use crate::stopwatch::{Stopwatch, milliseconds};
+
+/// A restarted plugin does not start notes that have waited for longer than this.
+const OLDEST_NOTE_SECONDS: f64 = 0.1;
+/// How much of the load figure each block leaves in place.
+const LOAD_MEMORY: f32 = 0.98;
+
+/// How long a host's call waits.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Waiting {
+    /// Until this time, and only for its own requests.
+    Live(u64),
+    /// For every reply, and for a restart.
+    Offline,
+    /// For every reply, but not for a restart.
+    Settling,
+}
+
+/// One call of the host's.
+pub struct Turn<'a> {
+    pub audio: &'a Audio,
+    pub waiting: Waiting,
+    /// The time of the first frame whose output has not been given yet.
+    pub clock: i64,
+    /// The real-time priority that the host had when it became live, or zero.
+    pub priority: u32,
+    /// When it began, by the wall clock.
+    began: u64,
+    /// How many of the newest flights are its own.
+    own: usize,
+    conduit: Option<MutexGuard<'a, Option<Conduit>>>,
+}
+
+impl<'a> Turn<'a> {
+    #[inline]
+    pub fn new(audio: &'a Audio, waiting: Waiting, clock: i64, priority: u32, began: u64) -> Self {
+        Self {
+            audio,
+            waiting,
+            clock,
+            priority,
+            began,
+            own: 0,
+            conduit: None,
+        }
+    }
+
+    #[inline]
+    pub fn is_live(&self) -> bool {
+        matches!(self.waiting, Waiting::Live(_))
+    }
+
+    #[inline]
+    fn conduit(&mut self) -> Option<&mut Conduit> {
+        self.conduit.as_mut()?.as_mut()
+    }
+}
+
+#[derive(Clone, Copy, Default)]
+struct Flight {
+    slot: u8,
+    request: Request,
+    /// What it runs, unless it only follows up.
+    piece: Option<Piece>,
+    /// The size of its private copy. Only an export's blocks have one.
+    copy: Option<usize>,
+    /// How many faults the plugin had when this was first sent again.
+    repeated_at: Option<u32>,
+}
+
+/// What the plugin has missed.
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+enum Missed {
+    Nothing,
+    Blocks,
+    /// It is new.
+    Everything,
+}
+
+pub struct Flights {
+    queue: VecDeque<Flight>,
+    slots: usize,
+    /// A bit for each slot in use.
+    taken: u32,
+    /// The link that they were sent on, or zero.
+    generation: u32,
+    /// How long the oldest has been that.
+    age: Stopwatch,
+    missed: Missed,
+    /// A program to select with the next request.
+    pub program: Option<[u32; 2]>,
+    /// Whether the host's log has yet to hear that events were dropped.
+    pub has_dropped_events: bool,
+    pub is_end_run_owed: bool,
+    /// Whether a reply has come since the last reset.
+    pub has_landed: bool,
+    /// Whether a follow-up has rewritten the last piece's signals.
+    pub has_new_signals: bool,
+    copies: Pages,
+    slot_size: usize,
+    limits: [u64; 3],
+    oldest_note: i64,
+    /// The plugin's recent time in nanoseconds, and the frames that it made in that time.
+    load: (f32, f32),
+    frames_per_nanosecond: f32,
+}
+
+impl Flights {
+    pub fn new(layout: &Layout, settings: &Settings, rate: f64) -> io::Result<Self> {
+        let (slots, slot_size) = (layout.slots as usize, layout.slot_size as usize);
+        Ok(Self {
+            queue: VecDeque::with_capacity(slots),
+            slots,
+            taken: 0,
+            generation: 0,
+            age: Stopwatch::default(),
+            missed: Missed::Nothing,
+            program: None,
+            has_dropped_events: false,
+            is_end_run_owed: false,
+            has_landed: false,
+            has_new_signals: false,
+            copies: Pages::new(slots * slot_size)?,
+            slot_size,
+            limits: [
+                settings.hang_timeout_ms,
+                settings.offline_timeout_ms,
+                settings.call_timeout_ms,
+            ]
+            .map(milliseconds),
+            oldest_note: whole(rate * OLDEST_NOTE_SECONDS).into(),
+            load: (0.0, 0.0),
+            frames_per_nanosecond: shm_protocol::single(rate * 1e-9),
+        })
+    }
+
+    /// Goes on with the server of an earlier layout.
+    pub fn succeed(&mut self, old: &Self) {
+        (self.generation, self.missed, self.program) = (old.generation, old.missed, old.program);
+    }
+
+    /// Drops the requests that wait for a new server. Those of a live one must have been settled.
+    pub fn clear(&mut self) {
+        self.queue.clear();
+        self.taken = 0;
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.queue.is_empty()
+    }
+
+    /// Gets the turn a conduit to a live server, if there is one or the turn waits for one.
+    #[inline]
+    fn connect(&mut self, turn: &mut Turn, staging: &mut Staging) -> bool {
+        if turn.conduit.is_none() {
+            turn.conduit = try_lock(&turn.audio.conduit);
+        }
+        let is_current = turn.conduit().is_some_and(|conduit| {
+            conduit.link.generation == self.generation && conduit.link.is_alive()
+        });
+        is_current || self.reconnect(turn, staging)
+    }
+
+    #[cold]
+    fn reconnect(&mut self, turn: &mut Turn, staging: &mut Staging) -> bool {
+        let audio = turn.audio;
+        loop {
+            // The supervisor needs the lock to replace the conduit.
+            turn.conduit = None;
+            let epoch = audio.epoch.load(SeqCst);
+            turn.conduit = try_lock(&audio.conduit).filter(|conduit| {
+                conduit
+                    .as_ref()
+                    .is_some_and(|conduit| conduit.link.is_alive())
+            });
+            let generation = turn.conduit().map_or(0, |conduit| conduit.link.generation);
+            if std::mem::replace(&mut self.generation, generation) != generation {
+                self.change_server(turn, staging);
+            }
+            if generation != 0 {
+                return true;
+            } else if turn.is_live() || audio.is_hopeless.load(SeqCst) {
+                self.clear();
+                return false;
+            } else if turn.waiting == Waiting::Settling {
+                return false;
+            }
+            futex::wait(&audio.epoch, epoch, Some(futex::now() + 50 * MILLISECOND));
+        }
+    }
+
+    /// The last server is gone. An export's blocks go to the next, unless they have felled two.
+    fn change_server(&mut self, turn: &mut Turn, staging: &mut Staging) {
+        staging
+            .atom_outputs
+            .iter_mut()
+            .for_each(|output| output.end_notes(turn.clock, &staging.types));
+        turn.audio.gauges.is_late.store(false, Relaxed);
+        (self.missed, self.is_end_run_owed) = (Missed::Everything, false);
+        let (faults, is_live) = (turn.audio.faults.load(SeqCst), turn.is_live());
+        self.queue.retain(|flight| {
+            !is_live
+                && flight.copy.is_some()
+                && flight.repeated_at.is_none_or(|then| then == faults)
+        });
+        self.taken = self
+            .queue
+            .iter()
+            .fold(0, |taken, flight| taken | 1 << flight.slot);
+        turn.own = turn.own.min(self.queue.len());
+        if self.generation != 0 {
+            self.age = Stopwatch::start(futex::now());
+            for place in 0..self.queue.len() {
+                self.queue[place].repeated_at = Some(faults);
+                self.launch(turn, staging, self.queue[place], |_, _| Some(()));
+            }
+        }
+    }
+
+    /// Sends a request to run `piece`, or without one a follow-up with `flags`. If the plugin is down
+    /// or has no slot free, the piece is skipped, and its events wait for the next.
+    #[inline]
+    pub fn send(
+        &mut self,
+        turn: &mut Turn,
+        staging: &mut Staging,
+        buffers: &Buffers,
+        piece: Option<(Piece, i64)>,
+        flags: u32,
+    ) {
+        while self.connect(turn, staging)
+            && self.queue.len() == self.slots
+            && self.land(turn, staging)
+        {}
+        if turn.conduit().is_none() || self.queue.len() == self.slots {
+            if piece.is_some() && self.missed == Missed::Nothing {
+                self.missed = Missed::Blocks;
+            }
+            return;
+        }
+        let program = self.program.take();
+        let [bank, number] = program.unwrap_or_default();
+        let flag = |flag, is_set: bool| if is_set { flag } else { 0 };
+        let flags = flags
+            | piece.map_or(0, |(piece, _)| {
+                block::RUN | flag(block::SEEDED, piece.latency == 0)
+            })
+            | flag(block::LIVE, turn.is_live())
+            | flag(block::PROGRAM, program.is_some())
+            | flag(
+                block::DROPPED_EVENTS,
+                std::mem::take(&mut self.has_dropped_events),
+            );
+        let mut flight = Flight {
+            slot: u8::try_from(self.taken.trailing_ones()).unwrap_or(0),
+            request: Request {
+                flags,
+                frames: piece.map_or(0, |(piece, _)| piece.frames),
+                fpu: fpu::mode(),
+                bank,
+                program: number,
+                ..Request::default()
+            },
+            piece: piece.map(|(piece, _)| piece),
+            ..Flight::default()
+        };
+        let (missed, oldest_note) = (self.missed, self.oldest_note);
+        let write = |request: &mut Cursor, staging: &mut Staging| match piece {
+            Some((piece, end)) => {
+                let oldest_note = if missed == Missed::Everything {
+                    piece.start - oldest_note
+                } else {
+                    i64::MIN
+                };
+                staging.write_piece(
+                    request,
+                    buffers,
+                    &piece,
+                    &Span {
+                        start: piece.start,
+                        end,
+                        has_recap: missed > Missed::Nothing,
+                        oldest_note,
+                    },
+                )
+            }
+            None if program.is_some() => {
+                Staging::write_controls(request, buffers, &staging.layout.control_inputs)
+            }
+            None => Some(()),
+        };
+        if piece.is_some() && !turn.is_live() {
+            let mut copy = Cursor::over(
+                &mut self.copies[usize::from(flight.slot) * self.slot_size..][..self.slot_size],
+            );
+            write(&mut copy, staging);
+            flight.copy = Some(copy.position());
+        }
+        if self.queue.is_empty() {
+            self.age = Stopwatch::start(if turn.is_live() {
+                turn.began
+            } else {
+                futex::now()
+            });
+        }
+        self.launch(turn, staging, flight, write);
+        self.taken |= 1 << flight.slot;
+        self.queue.push_back(flight);
+        turn.own += 1;
+    }
+
+    /// Writes a flight to its slot, from its copy or else with `write`, and wakes the server.
+    #[inline]
+    fn launch(
+        &mut self,
+        turn: &mut Turn,
+        staging: &mut Staging,
+        flight: Flight,
+        write: impl FnOnce(&mut Cursor, &mut Staging) -> Option<()>,
+    ) {
+        let (audio, priority) = (turn.audio, if turn.is_live() { turn.priority } else { 0 });
+        let Some(conduit) = turn.conduit() else {
+            return;
+        };
+        let mut responses = audio.responses.as_ref().and_then(try_lock);
+        let recap = flight.piece.filter(|_| self.missed > Missed::Nothing);
+        let (number, mut slot) = conduit.request(flight.slot);
+        let mut request = Request {
+            seal: block::request_seal(number),
+            // Just below the host's, whose thread it must never keep from a core.
+            priority: if conduit.lends_priority() {
+                0
+            } else {
+                priority.saturating_sub(1)
+            },
+            responses: responses
+                .as_ref()
+                .map_or(0, |responses| responses.count(self.generation)),
+            ..flight.request
+        };
+        request.flags |= if recap.is_some() { block::PROLOGUE } else { 0 };
+        request.flags |= if responses.is_some() && audio.host.work.is_any() {
+            block::AWAIT_RESPONSES
+        } else {
+            0
+        };
+        let write = || {
+            slot.put(request)?;
+            match flight.copy {
+                Some(size) => {
+                    slot.write(&self.copies[usize::from(flight.slot) * self.slot_size..][..size])?
+                }
+                None => write(&mut slot, staging)?,
+            }
+            if let Some(piece) = recap {
+                // A plugin with state has had that restored, which controllers might undo.
+                let with_controllers = std::mem::replace(&mut self.missed, Missed::Nothing)
+                    == Missed::Everything
+                    && !conduit.link.has_state.load(Relaxed);
+                for input in &staging.atom_inputs {
+                    input.write_recap(&mut slot, piece.start, with_controllers, &staging.types)?;
+                }
+            }
+            responses
+                .as_mut()
+                .filter(|_| request.responses > 0)
+                .map_or(Some(()), |responses| slot.write(responses.take()))
+        };
+        match write() {
+            Some(()) => conduit.submit(flight.slot),
+            None => drop(conduit.corrupt()),
+        }
+    }
+
+    /// Takes in the replies whose output is due before `time`, as far as the turn waits for them.
+    #[inline]
+    pub fn land_before(&mut self, turn: &mut Turn, staging: &mut Staging, time: i64) {
+        while self
+            .queue
+            .front()
+            .is_some_and(|flight| flight.piece.is_none_or(|piece| piece.due().start < time))
+            && self.land(turn, staging)
+        {}
+    }
+
+    /// Takes in the oldest reply. It fails if that is late, or if the plugin stays down.
+    #[inline]
+    fn land(&mut self, turn: &mut Turn, staging: &mut Staging) -> bool {
+        let audio = turn.audio;
+        while self.connect(turn, staging) {
+            let Some(&flight) = self.queue.front() else {
+                return true;
+            };
+            let [live, offline, call] = self.limits;
+            let mut limit = if turn.is_live() || flight.request.flags & block::LIVE != 0 {
+                (live, Trigger::HungLive)
+            } else {
+                (offline, Trigger::HungOffline)
+            };
+            if turn.waiting == Waiting::Settling && call < limit.0 {
+                limit = (call, Trigger::HungInCall);
+            }
+            let Turn {
+                waiting,
+                own,
+                conduit,
+                ..
+            } = turn;
+            let Some(conduit) = conduit.as_mut().and_then(|conduit| conduit.as_mut()) else {
+                break;
+            };
+            let mut at_once = 0;
+            let deadline = match waiting {
+                Waiting::Live(deadline) => Some(if *own >= self.queue.len() {
+                    deadline
+                } else {
+                    &mut at_once
+                }),
+                _ => None,
+            };
+            let resize = |port, size| {
+                staging
+                    .atom_outputs
+                    .iter_mut()
+                    .find_map(|output| output.resize(port, size, &audio.host))
+            };
+            match conduit.await_reply(
+                Patience {
+                    deadline,
+                    age: &mut self.age,
+                    limit,
+                },
+                resize,
+            ) {
+                Ok(true)
+                    if self
+                        .read(conduit, staging, audio, flight, turn.clock)
+                        .is_some() =>
+                {
+                    self.queue.pop_front();
+                    self.taken &= !(1 << flight.slot);
+                    self.age.restart();
+                    audio.gauges.is_late.store(false, Relaxed);
+                    return true;
+                }
+                Ok(true) => drop(conduit.corrupt()),
+                // JACK takes the priority away while it freewheels.
+                Ok(false) if turn.priority > 0 && pace::real_time_priority() == 0 => {
+                    turn.waiting = Waiting::Offline
+                }
+                Ok(false) => {
+                    audio.gauges.is_late.store(true, Relaxed);
+                    return false;
+                }
+                Err(_) => {}
+            }
+        }
+        false
+    }
+
+    #[inline]
+    fn read(
+        &mut self,
+        conduit: &mut Conduit,
+        staging: &mut Staging,
+        audio: &Audio,
+        flight: Flight,
+        clock: i64,
+    ) -> Option<()> {
+        let (number, mut slot) = conduit.reply(flight.slot);
+        let reply: Reply = slot
+            .get()
+            .filter(|reply: &Reply| reply.seal == block::reply_seal(number))?;
+        let has_signals = reply.flags & block::SIGNALS != 0;
+        if (reply.flags ^ flight.request.flags) & block::PROGRAM != 0
+            || (flight.piece.is_some() && !has_signals)
+        {
+            return None;
+        }
+        staging.read(&mut slot, reply.flags, flight.piece, &audio.ports, clock)?;
+        self.is_end_run_owed = reply.flags & block::END_RUN_OWED != 0;
+        self.has_new_signals = has_signals && flight.piece.is_none();
+        if let Some(piece) = flight.piece {
+            self.has_landed = true;
+            if !conduit.link.has_played.load(Relaxed) {
+                conduit.link.has_played.store(true, SeqCst);
+            }
+            self.load = (
+                self.load.0 * LOAD_MEMORY + reply.busy as f32,
+                self.load.1 * LOAD_MEMORY + piece.frames as f32,
+            );
+            audio.gauges.load.store(
+                (self.load.0 * self.frames_per_nanosecond / self.load.1.max(1.0)).to_bits(),
+                Relaxed,
+            );
+        }
+        Some(())
+    }
+
+    /// Whether responses wait for the current server.
+    pub fn has_responses(&self, audio: &Audio) -> bool {
+        audio
+            .responses
+            .as_ref()
+            .and_then(try_lock)
+            .is_some_and(|responses| responses.count(self.generation) > 0)
+    }
+}

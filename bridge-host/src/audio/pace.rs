@@ -1,0 +1,201 @@
+//! Whether the host plays in real time. Only then do blocks have a deadline, so this takes evidence:
+//! blocks that keep arriving just when the wall clock says that they are due.
+
+use shm_protocol::futex::{MILLISECOND, SECOND};
+
+/// Evidence is weighed in rounds of at least this long and this many blocks.
+const ROUND: i64 = 50 * MILLISECOND.cast_signed();
+const ROUND_BLOCKS: u32 = 3;
+/// A host is live after this many rounds in a row that each had a punctual block.
+const ROUNDS_TO_TRUST: u32 = 3;
+/// How far from the clock a punctual block may be.
+const TOLERANCE: i64 = 2 * MILLISECOND.cast_signed();
+/// A live host stops being so after this many rounds in a row in which it fell well behind.
+const ROUNDS_TO_DOUBT: u32 = 6;
+/// Or when it is this far ahead, beyond two periods.
+const HURRY: i64 = 40 * MILLISECOND.cast_signed();
+/// Or when it calls nothing for this long, beyond two periods: it may come back with an export.
+const PAUSE: i64 = SECOND.cast_signed();
+/// How much of a delay a live host may make up for.
+const CATCH_UP: i64 = 250 * MILLISECOND.cast_signed();
+
+#[derive(Default)]
+struct Round {
+    wall: i64,
+    audio: i64,
+    blocks: u32,
+    was_punctual: bool,
+}
+
+#[derive(Default)]
+pub struct Pace {
+    is_live: bool,
+    /// When the last block began, and its length in nanoseconds.
+    last: Option<(u64, i64)>,
+    /// How far the audio is ahead of the wall clock.
+    lead: i64,
+    round: Round,
+    /// How many rounds in a row speak for a change of mind.
+    streak: u32,
+}
+
+impl Pace {
+    #[inline]
+    pub fn is_live(&self) -> bool {
+        self.is_live
+    }
+
+    /// Takes the host for offline until it shows otherwise.
+    pub fn doubt(&mut self) {
+        *self = Self::default();
+    }
+
+    /// Notes a block of `duration` that begins `now`, in a host with this `period`. All are nanoseconds.
+    #[inline]
+    pub fn observe(&mut self, now: u64, duration: u64, period: u64) {
+        let Some((then, audio)) = self.last.replace((now, duration.cast_signed())) else {
+            return;
+        };
+        let wall = now.saturating_sub(then).cast_signed();
+        let burst = 2 * audio.max(period.cast_signed());
+        self.lead += audio - wall;
+        if self.lead > HURRY + burst || wall > PAUSE + burst {
+            return self.start_over(false);
+        }
+        let round = &mut self.round;
+        (round.wall, round.audio, round.blocks) =
+            (round.wall + wall, round.audio + audio, round.blocks + 1);
+        round.was_punctual |= self.lead.abs() <= TOLERANCE && round.wall >= ROUND / 2;
+        if round.wall >= ROUND && round.blocks >= ROUND_BLOCKS {
+            self.close_round();
+        }
+    }
+
+    fn close_round(&mut self) {
+        let round = std::mem::take(&mut self.round);
+        if self.is_live {
+            // A sound card's clock drifts, and the time of a dropout is never made up for.
+            self.lead =
+                (self.lead - self.lead.clamp(-round.wall / 4, round.wall / 100)).max(-CATCH_UP);
+            self.streak = if round.audio < round.wall / 10 * 8 {
+                self.streak + 1
+            } else {
+                0
+            };
+            if self.streak >= ROUNDS_TO_DOUBT {
+                self.start_over(false);
+            }
+        } else {
+            self.streak += 1;
+            if !round.was_punctual || self.streak >= ROUNDS_TO_TRUST {
+                self.start_over(round.was_punctual);
+            }
+        }
+    }
+
+    fn start_over(&mut self, is_live: bool) {
+        *self = Self {
+            is_live,
+            last: self.last,
+            ..Self::default()
+        };
+    }
+}
+
+/// The calling thread's real-time priority, or zero.
+pub fn real_time_priority() -> u32 {
+    let mut parameters = libc::sched_param { sched_priority: 0 };
+    // SAFETY: `parameters` is writable.
+    unsafe { libc::sched_getparam(0, &mut parameters) };
+    parameters.sched_priority.unsigned_abs()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const PERIOD: u64 = 5 * MILLISECOND;
+
+    /// Plays blocks of one period, each after the wait that `gap` gives for its number. Gives how many
+    /// were taken for live.
+    fn play(pace: &mut Pace, blocks: u64, gap: impl Fn(u64) -> u64) -> usize {
+        let mut now = pace.last.map_or(0, |(then, _)| then);
+        let block = |&number: &u64| {
+            now += gap(number);
+            pace.observe(now, PERIOD, PERIOD);
+            pace.is_live()
+        };
+        (0..blocks).filter(block).count()
+    }
+
+    fn live() -> Pace {
+        let mut pace = Pace::default();
+        play(&mut pace, 40, |_| PERIOD);
+        assert!(pace.is_live());
+        pace
+    }
+
+    #[test]
+    fn no_export_is_live_at_any_speed_but_that_of_the_clock() {
+        for percent in [1, 50, 80, 90, 110, 125, 200, 5000] {
+            assert_eq!(
+                play(&mut Pace::default(), 2000, |_| PERIOD * percent / 100),
+                0,
+                "{percent}"
+            );
+        }
+    }
+
+    #[test]
+    fn fast_export_that_stalls_now_and_then_is_not_live() {
+        assert_eq!(
+            play(&mut Pace::default(), 5000, |number| if number % 50 == 0 {
+                50 * PERIOD
+            } else {
+                1000
+            }),
+            0
+        );
+    }
+
+    #[test]
+    fn jitter_drift_and_dropouts_leave_a_host_live() {
+        assert_eq!(
+            play(&mut live(), 9000, |number| if number % 2 == 0 {
+                PERIOD / 10
+            } else {
+                PERIOD * 19 / 10
+            }),
+            9000
+        );
+        assert_eq!(play(&mut live(), 90_000, |_| PERIOD * 999 / 1000), 90_000);
+        assert_eq!(
+            play(&mut live(), 9000, |number| if number % 100 == 0 {
+                700 * MILLISECOND
+            } else {
+                PERIOD
+            }),
+            9000
+        );
+    }
+
+    #[test]
+    fn host_that_hurries_dawdles_or_pauses_is_doubted() {
+        assert!(play(&mut live(), 1000, |_| PERIOD / 10) <= 12);
+        assert!(play(&mut live(), 1000, |_| PERIOD * 5) <= 20);
+        assert_eq!(play(&mut live(), 1, |_| 2 * SECOND), 0);
+    }
+
+    #[test]
+    fn host_that_splits_its_cycles_is_live() {
+        let mut pace = Pace::default();
+        for slice in 0..1600 {
+            pace.observe(
+                slice / 16 * 16 * MILLISECOND + slice % 16 * 1000,
+                MILLISECOND,
+                16 * MILLISECOND,
+            );
+        }
+        assert!(pace.is_live());
+    }
+}

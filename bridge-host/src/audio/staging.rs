@@ -1,0 +1,260 @@
+//! The ports between the host's buffers and the ring. The formats are those of [`shm_protocol::block`].
+
+use std::io;
+use std::ops::Range;
+
+use shm_protocol::atom::{HEADER, Types};
+use shm_protocol::block::{self, UNCONNECTED};
+use shm_protocol::description::Plugin;
+use shm_protocol::layout::Layout;
+use shm_protocol::memory::{Cursor, Pages};
+use shm_protocol::{narrow, uris};
+
+use super::atom_input::{AtomInput, Span};
+use super::atom_output::AtomOutput;
+use super::ports::{Buffers, Ports, Sample};
+use super::recap::{Keys, Recap};
+use super::tape::Tape;
+use super::wires::Wires;
+use crate::host::Host;
+use crate::plan::{Plan, Rule};
+
+/// One call of the plugin's `run`.
+#[derive(Clone, Copy, Default)]
+pub struct Piece {
+    /// The time of its first frame.
+    pub start: i64,
+    pub frames: u32,
+    /// How much later its output is due.
+    pub latency: u32,
+    /// Where it starts in the host's buffers, unless it has been gathered from several blocks.
+    pub offset: Option<usize>,
+}
+
+impl Piece {
+    #[inline]
+    pub fn due(&self) -> Range<i64> {
+        let start = self.start + i64::from(self.latency);
+        start..start + i64::from(self.frames)
+    }
+}
+
+pub struct Staging {
+    pub layout: Layout,
+    pub types: Types,
+    pub tape: Tape,
+    pub atom_inputs: Vec<AtomInput>,
+    pub atom_outputs: Vec<AtomOutput>,
+    wires: Wires,
+    runs_in_place: bool,
+    /// The inputs of a regrouped piece so far, and the frames that each has room for.
+    gathered: Option<(Pages, usize)>,
+    /// Where an atom output is checked.
+    scratch: Option<Pages>,
+    /// The control inputs that a program has changed, and their bits.
+    rewritten: Vec<(u32, u32)>,
+    /// The last piece that has its reply.
+    last: Piece,
+}
+
+impl Staging {
+    pub fn new(
+        plugin: &Plugin,
+        rate: f64,
+        host: &Host,
+        plan: Plan,
+        layout: &Layout,
+    ) -> io::Result<Self> {
+        let nominal = plan.promise.nominal as usize;
+        let regroups = plan.promise.rule != Rule::Any;
+        let span = (plan.delay + layout.max_frames) as usize + if regroups { nominal } else { 0 };
+        let gathered = regroups
+            .then(|| Pages::new(layout.input_signals().len() * nominal * size_of::<Sample>()));
+        let largest = layout
+            .atom_outputs
+            .iter()
+            .map(|port| HEADER + port.capacity as usize)
+            .max();
+        let minimum_size = |index: u32| plugin.ports[index as usize].minimum_size;
+        Ok(Self {
+            types: host.types,
+            tape: Tape::new(layout.output_signals().len(), span)?,
+            atom_inputs: layout
+                .atom_inputs
+                .iter()
+                .map(|&port| AtomInput::new(port, Recap::new(Keys::new(host), rate)))
+                .collect::<io::Result<_>>()?,
+            atom_outputs: layout
+                .atom_outputs
+                .iter()
+                .map(|&port| AtomOutput::new(port, minimum_size(port.index)))
+                .collect::<io::Result<_>>()?,
+            wires: Wires::new(layout.signals.len()),
+            runs_in_place: !plugin.supports(uris::IN_PLACE_BROKEN),
+            gathered: gathered.transpose()?.map(|pages| (pages, nominal)),
+            scratch: largest.map(Pages::new).transpose()?,
+            rewritten: Vec::with_capacity(layout.control_inputs.len()),
+            last: Piece::default(),
+            layout: layout.clone(),
+        })
+    }
+
+    /// Takes over the events and notes of an earlier layout.
+    pub fn succeed(&mut self, old: &mut Self) {
+        self.atom_inputs
+            .iter_mut()
+            .zip(&mut old.atom_inputs)
+            .for_each(|(new, old)| new.succeed(old, &self.types));
+        self.atom_outputs
+            .iter_mut()
+            .zip(&mut old.atom_outputs)
+            .for_each(|(new, old)| new.succeed(old, &self.types));
+    }
+
+    /// Begins the host's block at `start`. Says whether all its events had room.
+    #[inline]
+    pub fn open(&mut self, buffers: &Buffers, start: i64) -> bool {
+        let mut is_whole = true;
+        for input in &mut self.atom_inputs {
+            is_whole &= input.receive(buffers, start, &self.types);
+        }
+        self.atom_outputs
+            .iter_mut()
+            .for_each(|output| output.open(buffers));
+        is_whole
+    }
+
+    /// Adds a range of the host's inputs to the piece that is being gathered, which has `at` frames.
+    pub fn gather(&mut self, buffers: &Buffers, range: &Range<usize>, at: usize) {
+        let Some((samples, stride)) = &mut self.gathered else {
+            return;
+        };
+        for (channel, &index) in samples
+            .as_chunks_mut()
+            .0
+            .chunks_mut(*stride)
+            .zip(self.layout.input_signals())
+        {
+            let kept: &mut [Sample] = &mut channel[at..][..range.len()];
+            if buffers
+                .signal(index, range.clone(), |input| kept.copy_from_slice(input))
+                .is_none()
+            {
+                kept.fill([0; 4]);
+            }
+        }
+    }
+
+    #[inline]
+    pub fn write_controls(request: &mut Cursor, buffers: &Buffers, ports: &[u32]) -> Option<()> {
+        ports
+            .iter()
+            .try_for_each(|&index| request.put(buffers.control(index)))
+    }
+
+    /// Writes all that a request to run has between its start and its recap.
+    #[inline]
+    pub fn write_piece(
+        &mut self,
+        request: &mut Cursor,
+        buffers: &Buffers,
+        piece: &Piece,
+        span: &Span,
+    ) -> Option<()> {
+        for &index in &self.layout.optional {
+            request.put(u32::from(buffers.address(index) != 0))?;
+        }
+        Self::write_controls(request, buffers, &self.layout.control_inputs)?;
+        if piece.latency == 0 {
+            Self::write_controls(request, buffers, &self.layout.control_outputs)?;
+        }
+        self.write_signals(request, buffers, piece)?;
+        for input in &mut self.atom_inputs {
+            input.write(request, buffers, span, &self.types)?;
+        }
+        self.atom_outputs
+            .iter()
+            .try_for_each(|output| output.write(request, &self.types))
+    }
+
+    #[inline]
+    fn write_signals(
+        &mut self,
+        request: &mut Cursor,
+        buffers: &Buffers,
+        piece: &Piece,
+    ) -> Option<()> {
+        let (frames, is_seeded) = (piece.frames as usize, piece.latency == 0);
+        let shares_buffers = is_seeded && self.runs_in_place;
+        if shares_buffers {
+            self.wires.update(&self.layout.signals, buffers);
+        }
+        for (place, &index) in self.layout.signals.iter().enumerate() {
+            let is_input = place < self.layout.signal_inputs as usize;
+            let wire = match piece.offset {
+                _ if shares_buffers => self.wires.first(place),
+                Some(_) if buffers.address(index) == 0 => UNCONNECTED,
+                _ => narrow(place),
+            };
+            request.put(wire)?;
+            if wire as usize == place && (is_input || is_seeded) {
+                match (piece.offset, &self.gathered) {
+                    (Some(offset), _) => {
+                        buffers.signal(index, offset..offset + frames, |samples| {
+                            request.write(samples.as_flattened())
+                        })??
+                    }
+                    (None, gathered) => gathered.as_ref().and_then(|(samples, stride)| {
+                        request.write(&samples[4 * place * stride..][..4 * frames])
+                    })?,
+                }
+            }
+        }
+        Some(())
+    }
+
+    /// Reads all that a reply has after its start. Without `piece`, it follows up the last.
+    #[inline]
+    pub fn read(
+        &mut self,
+        reply: &mut Cursor,
+        flags: u32,
+        piece: Option<Piece>,
+        ports: &Ports,
+        now: i64,
+    ) -> Option<()> {
+        self.last = piece.unwrap_or(self.last);
+        for &index in &self.layout.control_outputs {
+            ports.set_value(index, reply.get()?);
+        }
+        if flags & block::PROGRAM != 0 {
+            self.rewritten.clear();
+            for &index in &self.layout.control_inputs {
+                let bits = reply.get()?;
+                self.rewritten
+                    .extend((bits != ports.value(index)).then_some((index, bits)));
+            }
+        }
+        if flags & block::SIGNALS != 0 {
+            self.tape.write(self.last.due(), now, |samples| {
+                reply.read(samples.as_flattened_mut())
+            })?;
+        }
+        let scratch = self.scratch.as_deref_mut().unwrap_or_default();
+        self.atom_outputs
+            .iter_mut()
+            .try_for_each(|output| output.read(reply, scratch, self.last.due(), &self.types))
+    }
+
+    /// Gives the host the control outputs as they last were, and the inputs that a program has changed.
+    #[inline]
+    pub fn emit_controls(&mut self, buffers: &Buffers) {
+        for &index in &self.layout.control_outputs {
+            buffers.set_control(index, buffers.ports.value(index));
+        }
+        for (index, bits) in self.rewritten.drain(..) {
+            buffers.ports.set_value(index, bits);
+            buffers.set_control(index, bits);
+        }
+    }
+}
