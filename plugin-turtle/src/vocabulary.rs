@@ -111,7 +111,10 @@ vocabulary! {
         STATE = "state",
     }
     ui = "http://lv2plug.in/ns/extensions/ui#" {
+        X11_UI = "X11UI",
         BINARY = "binary",
+        PLUGIN = "plugin",
+        PORT_NOTIFICATION = "portNotification",
         UI = "ui",
     }
     units = "http://lv2plug.in/ns/extensions/units#" {

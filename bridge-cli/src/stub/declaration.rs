@@ -25,9 +25,12 @@ pub struct Wrapped {
     pub plugin: Plugin,
     /// What its binary offers, or until that has been asked, what its Turtle promises.
     pub interfaces: Vec<Interface>,
+    /// Its editor if it has one, or why that cannot be carried.
+    pub editor: Result<Option<uis::Editor>, String>,
 }
 
-fn is_listed(list: &[&CStr], uri: &str) -> bool {
+/// Whether this URI is in the list.
+pub fn is_listed(list: &[&CStr], uri: &str) -> bool {
     list.iter()
         .any(|listed| listed.to_bytes() == uri.as_bytes())
 }
@@ -65,12 +68,15 @@ impl Wrapped {
                 .ports
                 .iter()
                 .all(|port| port.role != Some(Role::Latency));
+        let editor = uis::choose(catalog, &data, plugin.bits);
+        plugin.editor = (editor.iter().flatten().next()).map(|editor| editor.description.clone());
         let promised = data
             .objects(lv2::EXTENSION_DATA)
             .filter_map(|uri| interface(uri.iri()?));
         Ok(Self {
             stub_uri: request.stub_uri(),
             interfaces: promised.collect(),
+            editor,
             data,
             plugin,
         })
@@ -114,6 +120,9 @@ impl Wrapped {
                 &Graph::default(),
             );
             writer.add(&port, &self.latency_port(), &Graph::default());
+        }
+        if let Ok(Some(editor)) = &self.editor {
+            editor.declare(&mut writer, &self.plugin.uri, &self.stub_uri);
         }
         writer.finish()
     }

@@ -254,5 +254,9 @@ fn accept(
             wrapped.plugin.name, answers.ending
         )),
     }
+    if let Err(cause) = &wrapped.editor {
+        let name = &wrapped.plugin.name;
+        warnings.push(format!("{name} is wrapped without its editor: {cause}"));
+    }
     Ok(())
 }
