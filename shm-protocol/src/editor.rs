@@ -195,6 +195,8 @@ pub enum ToEditor {
     Show(bool),
     /// The number of a question, and the host's status.
     Answer(u32, u32),
+    /// Gives [`FromEditor::Pong`].
+    Ping,
 }
 
 /// What the server sends.
@@ -214,6 +216,8 @@ pub enum FromEditor {
     Ask(u32, Question),
     /// The user has closed a window of the editor's own.
     Closed,
+    /// The editor is not frozen.
+    Pong,
 }
 
 /// A call of the editor's to which the host gives a status.

@@ -20,7 +20,7 @@ pub fn socket_prefix(uid: u32) -> String {
 pub enum Request {
     /// Answers with every instance.
     List,
-    /// Revives the instances with these ids that have given up, and answers with those revived.
+    /// Revives the instances with these ids that have given up or whose editor needs it, and answers with those revived.
     Restart(Vec<u32>),
 }
 
@@ -38,6 +38,28 @@ pub enum State {
     Restarting,
     /// It failed too often, and waits for `lv2bridge restart`.
     GivenUp,
+}
+
+/// How an instance's editor is.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum EditorState {
+    /// It is not open, or there is none.
+    #[default]
+    Closed,
+    /// It is open, or opening.
+    Open,
+    /// It has not responded for some seconds.
+    Frozen,
+    /// It crashed too often.
+    SwitchedOff,
+}
+
+impl EditorState {
+    /// Whether `lv2bridge restart` has something to do for it.
+    pub fn needs_restart(self) -> bool {
+        matches!(self, Self::Frozen | Self::SwitchedOff)
+    }
 }
 
 /// One live instance of a wrapped plugin.
@@ -75,6 +97,9 @@ pub struct Instance {
     pub added_latency: u32,
     /// How many states were kept for recovery so far.
     pub checkpoints: u32,
+    /// How its editor is.
+    #[serde(default)]
+    pub editor: EditorState,
     /// The most recent failure, in one line.
     pub last_failure: Option<String>,
 }

@@ -10,7 +10,7 @@ use crate::naming::{self, Candidate, Kind};
 use crate::stub;
 use crate::terminal::{self, complain, printable, say, word};
 
-/// Revives a plugin that failed too often and was given up
+/// Revives a plugin that failed too often and was given up, or its frozen or switched-off editor
 #[derive(clap::Args)]
 #[command(after_help = "\
 Examples:
@@ -20,7 +20,7 @@ pub struct Arguments {
     /// A running plugin's URI or name, for its instances in all hosts
     #[arg(value_name = "PLUGIN", required_unless_present = "all")]
     plugins: Vec<String>,
-    /// Every instance that was given up
+    /// Every instance that needs it
     #[arg(long, conflicts_with = "plugins")]
     all: bool,
 }
@@ -47,7 +47,8 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
     let mut ids = BTreeMap::<_, Vec<_>>::new();
     for (socket, instance) in &census.instances {
         let is_named = named.contains(stub::original_uri(&instance.uri));
-        if instance.state == State::GivenUp && (is_named || arguments.all) {
+        let needs_it = instance.state == State::GivenUp || instance.editor.needs_restart();
+        if needs_it && (is_named || arguments.all) {
             ids.entry(socket).or_default().push(instance.id);
         } else if is_named {
             say(format!(

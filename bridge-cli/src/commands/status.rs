@@ -84,6 +84,12 @@ fn page(rows: &[Row]) -> String {
             }
             page += &format!("\n{}", printable(&line));
         }
+        if instance.editor.needs_restart() {
+            let (name, host, uri) = (&instance.name, &instance.host, &instance.uri);
+            let state = word(instance.editor);
+            let line = format!("{name} in {host}: its editor is {state}. To try again, run: lv2bridge restart '{uri}'");
+            page += &format!("\n{}", printable(&line));
+        }
     }
     page
 }

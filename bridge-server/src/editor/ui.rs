@@ -155,6 +155,7 @@ impl Ui {
                     resize.ui_resize?(handle, width, height);
                 }
                 ToEditor::Show(shown) => self.show(shown)?,
+                ToEditor::Ping => self.controller.send(&FromEditor::Pong),
                 ToEditor::Open(_) | ToEditor::Answer(..) => {}
             }
         }
