@@ -10,15 +10,17 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 use std::{fs, ptr};
 
-use lv2_sys::{LV2_Descriptor, LV2_Lib_Descriptor};
+use lv2_sys::{LV2_Descriptor, LV2_Lib_Descriptor, LV2UI_Descriptor};
 use shm_protocol::description::{Index, Interface, Plugin, STUB_FILE};
 use shm_protocol::{lock, narrow};
 
-use crate::{entry, log};
+use crate::{editor, entry, log};
 
 struct Described {
     descriptor: UnsafeCell<LV2_Descriptor>,
     uri: CString,
+    editor: LV2UI_Descriptor,
+    _editor_uri: CString,
 }
 
 /// One stub bundle. Hosts hold pointers into it until the library is closed.
@@ -63,7 +65,10 @@ impl Catalog {
         }
         let plugins = index.plugins.iter().filter_map(|entry| {
             let uri = CString::new(entry.uri.as_str()).ok()?;
+            let editor_uri = CString::new(shm_protocol::editor::stub_uri(&entry.uri)).ok()?;
             Some(Described {
+                editor: editor::descriptor(&editor_uri),
+                _editor_uri: editor_uri,
                 descriptor: entry::descriptor(&uri, &entry.interfaces).into(),
                 uri,
             })
@@ -133,6 +138,15 @@ fn linked_to(bundle: &Path) -> Vec<PathBuf> {
 
 /// What `lv2_descriptor` gives.
 pub fn descriptor(index: usize) -> *const LV2_Descriptor {
+    part_of(index, |plugin| plugin.descriptor.get())
+}
+
+/// What `lv2ui_descriptor` gives. Hosts ask only for the editors that the Turtle declares.
+pub fn editor(index: usize) -> *const LV2UI_Descriptor {
+    part_of(index, |plugin| &raw const plugin.editor)
+}
+
+fn part_of<T>(index: usize, part: fn(&Described) -> *const T) -> *const T {
     let mut catalog = lock(&CATALOG);
     let Some(own) = catalog.own() else {
         return ptr::null();
@@ -149,7 +163,7 @@ pub fn descriptor(index: usize) -> *const LV2_Descriptor {
     bundles
         .flat_map(|bundle| &bundle.plugins)
         .nth(index)
-        .map_or(ptr::null(), |plugin| plugin.descriptor.get())
+        .map_or(ptr::null(), part)
 }
 
 /// What `lv2_lib_descriptor` gives.

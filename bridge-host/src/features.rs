@@ -44,9 +44,15 @@ impl<'a> Features<'a> {
     /// # Safety
     /// `T` is the structure that the feature defines.
     pub unsafe fn data<T>(&self, uri: &CStr) -> Option<&'a T> {
-        let (_, data) = self.0.iter().find(|(offered, _)| *offered == uri)?;
+        let data = self.pointer(uri)?;
         // SAFETY: the caller vouches for the type.
         unsafe { data.cast::<T>().as_ref() }
+    }
+
+    /// The data of the feature with this URI as it was given, which may be null.
+    pub fn pointer(&self, uri: &CStr) -> Option<*mut c_void> {
+        let found = self.0.iter().find(|(offered, _)| *offered == uri);
+        found.map(|&(_, data)| data)
     }
 
     /// Those among them that the bridge carries.

@@ -13,6 +13,7 @@ use shm_protocol::message::{Call, Reply};
 
 use crate::audio::Audio;
 use crate::checkpoint::Checkpoints;
+use crate::editor::Desk;
 use crate::failure::{self, Failure};
 use crate::host::Host;
 use crate::launch::Program;
@@ -61,6 +62,7 @@ pub struct Instance {
     pub kept: AtomicU32,
     pub listed_program: Mutex<programs::Listed>,
     pub picture: Mutex<inline_display::Shown>,
+    pub editors: Desk,
     life: Mutex<Life>,
     life_changed: Condvar,
     supervisor: Mutex<Option<Thread>>,
@@ -98,6 +100,7 @@ impl Instance {
             kept: AtomicU32::new(0),
             listed_program: Mutex::default(),
             picture: Mutex::default(),
+            editors: Desk::default(),
             life: Mutex::new(Life {
                 lifecycle: Lifecycle::new(),
                 link: None,
@@ -213,8 +216,12 @@ impl Instance {
 
     /// Decides what follows a failure, and tells the host's log.
     pub fn note_failure(&self, failure: Failure) {
+        let blame = self.editors.share_blame(&failure);
         let mut life = self.life();
-        life.lifecycle.failed(futex::now(), failure.blame);
+        life.lifecycle.failed(futex::now(), blame);
+        if life.lifecycle.suspects_newest_checkpoint() {
+            self.editors.suspect();
+        }
         let has_previous =
             life.lifecycle.suspects_newest_checkpoint() && self.kept.load(Relaxed) > 1;
         let sequel = match () {
@@ -351,7 +358,8 @@ impl Instance {
             outcome.is_err()
         });
         let supervisor = lock(&self.supervisor).take();
-        supervisor.into_iter().for_each(Thread::join);
+        let threads = supervisor.into_iter().chain(self.editors.take_courier());
+        threads.for_each(Thread::join);
         self.audio.attach(None);
         if let Some(link) = failed {
             self.note_failure(failure::examine(&link, &self.plugin));
@@ -368,9 +376,9 @@ impl Instance {
             link.fail(failure::Trigger::Withdrawn, None);
             link.server.bury(0);
         }
-        if let Some(thread) =
-            shm_protocol::try_lock(&self.supervisor).and_then(|mut thread| thread.take())
-        {
+        let supervisor =
+            shm_protocol::try_lock(&self.supervisor).and_then(|mut thread| thread.take());
+        for thread in supervisor.into_iter().chain(self.editors.take_courier()) {
             thread.join_within(Duration::from_secs(2));
         }
         self.host.scratch.remove();

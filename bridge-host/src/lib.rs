@@ -13,6 +13,7 @@ mod catalog;
 mod checkpoint;
 mod connect;
 mod default_state;
+mod editor;
 mod entry;
 mod failure;
 mod features;

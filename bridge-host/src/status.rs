@@ -93,7 +93,10 @@ fn answer(mut client: &UnixStream) -> io::Result<()> {
     if let Request::Restart(ids) = serde_json::from_str(&line)? {
         instances.retain(|instance| {
             ids.contains(&instance.id)
-                && instance.change_life(|life| life.lifecycle.revive(futex::now()))
+                && instance.change_life(|life| {
+                    life.lifecycle.revive(futex::now())
+                        | instance.editors.revive(life.link.as_deref())
+                })
         });
     }
     let host = host_name();
@@ -131,6 +134,7 @@ fn describe(instance: &Instance, host: &str) -> status::Instance {
         load: f32::from_bits(gauges.load.load(Relaxed)),
         added_latency: gauges.added_latency.load(Relaxed),
         checkpoints: instance.kept.load(Relaxed),
+        editor: instance.editors.state(),
         last_failure: life.last_failure.clone(),
     }
 }

@@ -87,7 +87,9 @@ fn page(rows: &[Row]) -> String {
         if instance.editor.needs_restart() {
             let (name, host, uri) = (&instance.name, &instance.host, &instance.uri);
             let state = word(instance.editor);
-            let line = format!("{name} in {host}: its editor is {state}. To try again, run: lv2bridge restart '{uri}'");
+            let line = format!(
+                "{name} in {host}: its editor is {state}. To try again, run: lv2bridge restart '{uri}'"
+            );
             page += &format!("\n{}", printable(&line));
         }
     }
