@@ -16,6 +16,8 @@ mod pace;
 mod ports;
 mod queue;
 mod recap;
+#[cfg(any(test, feature = "fuzzing"))]
+pub mod rehearsal;
 mod staging;
 mod tape;
 mod wires;

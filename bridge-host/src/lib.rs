@@ -17,6 +17,8 @@ mod editor;
 mod entry;
 mod failure;
 mod features;
+#[cfg(any(test, feature = "fuzzing"))]
+pub mod fuzzing;
 mod group;
 mod host;
 mod inline_display;
