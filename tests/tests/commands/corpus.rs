@@ -1,0 +1,206 @@
+//! lilv's view of every installed plugin, before and after wrapping.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::Path;
+
+use end_to_end::{Run, SYSTEM_PLUGINS, Sandbox};
+use lilv::World;
+use lilv::node::Node;
+use lilv::plugin::Plugin;
+
+const LV2: &str = "http://lv2plug.in/ns/lv2core#";
+
+/// What a host learns of one plugin.
+struct View {
+    binary: String,
+    editors: BTreeSet<String>,
+    /// All that wrapping must not change.
+    facts: BTreeSet<String>,
+}
+
+fn token(node: Node) -> String {
+    if node.is_blank() {
+        "[]".into()
+    } else {
+        node.turtle_token()
+    }
+}
+
+fn sorted(nodes: impl Iterator<Item = Node>) -> BTreeSet<String> {
+    nodes.map(token).collect()
+}
+
+fn view(world: &World, plugin: &Plugin) -> View {
+    let uri = |text: &str| world.new_uri(text);
+    let values = |subject: &Node, predicate| {
+        sorted(
+            world
+                .find_nodes(Some(subject), &uri(predicate), None)
+                .iter(),
+        )
+    };
+    let mut facts = BTreeSet::from([
+        format!("name {}", token(plugin.name())),
+        format!("class {:?}", plugin.class().uri().map(token)),
+        format!("author {:?}", plugin.author_name().map(token)),
+    ]);
+    let port_predicates = [
+        "http://lv2plug.in/ns/ext/atom#supports",
+        "http://lv2plug.in/ns/ext/port-groups#group",
+        "http://lv2plug.in/ns/ext/resize-port#minimumSize",
+        "http://lv2plug.in/ns/extensions/units#unit",
+    ];
+    let core = [
+        "symbol",
+        "name",
+        "default",
+        "minimum",
+        "maximum",
+        "designation",
+        "portProperty",
+    ];
+    let predicates: Vec<_> = (core.iter().map(|name| uri(&format!("{LV2}{name}"))))
+        .chain(port_predicates.map(uri))
+        .collect();
+    for port in plugin.iter_ports() {
+        let said: Vec<_> = predicates
+            .iter()
+            .map(|predicate| sorted(port.value(predicate).iter()))
+            .collect();
+        let points = port.scale_points();
+        let points: BTreeSet<_> = points
+            .iter()
+            .map(|point| (token(point.label()), token(point.value())))
+            .collect();
+        if !said[0].contains("lv2bridge_latency") {
+            facts.insert(format!(
+                "port {} {:?} {said:?} {points:?}",
+                port.index(),
+                sorted(port.classes().iter())
+            ));
+        }
+    }
+    let label = "http://www.w3.org/2000/01/rdf-schema#label";
+    for parameter in plugin
+        .value(&uri("http://lv2plug.in/ns/ext/patch#writable"))
+        .iter()
+    {
+        let range = values(&parameter, "http://www.w3.org/2000/01/rdf-schema#range");
+        facts.insert(format!(
+            "parameter {:?} {range:?} {}",
+            values(&parameter, label),
+            token(parameter)
+        ));
+    }
+    let presets = plugin.related(Some(&uri("http://lv2plug.in/ns/ext/presets#Preset")));
+    for preset in presets.iter().flat_map(|presets| presets.iter()) {
+        let _ = world.load_resource(&preset);
+        let ports = world.find_nodes(Some(&preset), &uri(&format!("{LV2}port")), None);
+        let setting = |port| {
+            (
+                values(&port, "http://lv2plug.in/ns/lv2core#symbol"),
+                values(&port, "http://lv2plug.in/ns/ext/presets#value"),
+            )
+        };
+        let settings: BTreeSet<_> = ports.iter().map(setting).collect();
+        facts.insert(format!(
+            "preset {:?} {settings:?} {}",
+            values(&preset, label),
+            token(preset)
+        ));
+    }
+    let editors = plugin.uis();
+    let editors = editors.iter().flat_map(|editors| editors.iter());
+    View {
+        binary: plugin.library_uri().map(token).unwrap_or_default(),
+        editors: sorted(editors.filter_map(|editor| editor.binary_uri())),
+        facts,
+    }
+}
+
+fn views(folders: &[&Path]) -> BTreeMap<String, View> {
+    let world = World::new();
+    let path = std::env::join_paths(folders).unwrap();
+    world.set_option(
+        "http://drobilla.net/ns/lilv#lv2-path",
+        &world.new_string(path.to_str().unwrap()),
+    );
+    world.load_all();
+    let plugins = world.plugins();
+    let entry = |plugin: Plugin| {
+        (
+            plugin.uri().as_uri().unwrap().to_owned(),
+            view(&world, &plugin),
+        )
+    };
+    plugins.iter().map(entry).collect()
+}
+
+/// Compares two views, and returns the URIs of the plugins that hosts now load a stub for.
+fn compare(before: &BTreeMap<String, View>, after: &BTreeMap<String, View>) -> BTreeSet<String> {
+    assert_eq!(
+        before.keys().collect::<Vec<_>>(),
+        after.keys().collect::<Vec<_>>()
+    );
+    let mut stubs = BTreeSet::new();
+    for ((uri, before), after) in before.iter().zip(after.values()) {
+        let changed: Vec<_> = before
+            .facts
+            .symmetric_difference(&after.facts)
+            .take(4)
+            .collect();
+        assert!(changed.is_empty(), "{uri}: {changed:#?}");
+        if after.binary.ends_with("/lv2bridge-stub.so>") {
+            assert!(
+                after.editors.is_disjoint(&before.editors),
+                "{uri} keeps an editor in the host"
+            );
+            stubs.insert(uri.clone());
+        } else {
+            assert_eq!(
+                (&before.binary, &before.editors),
+                (&after.binary, &after.editors),
+                "{uri}"
+            );
+        }
+    }
+    stubs
+}
+
+#[test]
+fn lilv_sees_the_same_plugins_ports_and_presets_after_wrapping() {
+    let (sandbox, system) = (Sandbox::new(), Path::new(SYSTEM_PLUGINS));
+    let before = views(&[system]);
+    assert!(
+        before.len() > 500,
+        "run scripts/test to install the plugins"
+    );
+    let lv2bridge = |arguments: &[&str]| {
+        let mut command = sandbox.lv2bridge(arguments);
+        command
+            .env("LV2_PATH", system)
+            .finish_within(10 * end_to_end::PATIENCE)
+            .success()
+    };
+
+    let said = lv2bridge(&["wrap", "--all"]).stderr;
+    let stubs = compare(&before, &views(&[system, &sandbox.stubs()]));
+    for uri in before.keys() {
+        let is_reported = said
+            .lines()
+            .any(|line| line.starts_with("skipped: ") && line.contains(&format!("<{uri}>")));
+        assert_ne!(stubs.contains(uri), is_reported, "{uri}: {said}");
+    }
+    assert!(stubs.len() * 100 >= before.len() * 97, "{said}");
+
+    // The others are now siblings, in the other order of the path.
+    let some: BTreeSet<_> = stubs.into_iter().step_by(5).collect();
+    let arguments = ["wrap", "--into", "some"]
+        .into_iter()
+        .chain(some.iter().map(String::as_str));
+    lv2bridge(&arguments.collect::<Vec<_>>());
+    assert_eq!(
+        compare(&before, &views(&[&sandbox.path("some"), system])),
+        some
+    );
+}

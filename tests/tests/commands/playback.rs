@@ -1,0 +1,73 @@
+//! Plays plugins in lv2apply, and sees which libraries that host loaded.
+
+use std::fs;
+use std::process::Command;
+
+use end_to_end::{Run, Sandbox};
+
+/// What a host made of a short signal.
+pub struct Played {
+    samples: Vec<i32>,
+    /// The dynamic linker's log for the host's own process.
+    loaded: String,
+}
+
+impl Played {
+    /// Plays a plugin in the sandbox's usual lv2apply.
+    #[track_caller]
+    pub fn of(sandbox: &Sandbox, uri: &str) -> Self {
+        Self::by(sandbox, &mut sandbox.command("lv2apply"), uri)
+    }
+
+    /// Plays a mono or stereo plugin in this lv2apply.
+    #[track_caller]
+    pub fn by(sandbox: &Sandbox, lv2apply: &mut Command, uri: &str) -> Self {
+        let format = hound::WavSpec {
+            channels: 1,
+            sample_rate: 48_000,
+            bits_per_sample: 24,
+            sample_format: hound::SampleFormat::Int,
+        };
+        let mut input = hound::WavWriter::create(sandbox.path("in.wav"), format).unwrap();
+        (0..500).for_each(|frame| input.write_sample(frame * 7919 % 2_000_000).unwrap());
+        input.finalize().unwrap();
+
+        lv2apply.args(["-i", "in.wav", "-o", "out.wav", uri]);
+        lv2apply
+            .env("LD_DEBUG", "files")
+            .env("LD_DEBUG_OUTPUT", sandbox.path("tmp/loaded"));
+        let host = lv2apply.start();
+        let log = sandbox.path(format!("tmp/loaded.{}", host.pid()));
+        let finished = host.finish().success();
+        let output = hound::WavReader::open(sandbox.path("out.wav")).unwrap();
+        let samples: Vec<i32> = output.into_samples().map(Result::unwrap).collect();
+        assert!(
+            samples.iter().any(|&sample| sample != 0),
+            "silence: {finished}"
+        );
+        let loaded = String::from_utf8_lossy(&fs::read(log).unwrap()).into_owned();
+        Self { samples, loaded }
+    }
+
+    /// The plugin libraries that the host itself loaded.
+    fn plugins(&self) -> Vec<&str> {
+        let lines = self
+            .loaded
+            .lines()
+            .filter(|line| line.contains("dynamically loaded by"));
+        lines.filter(|line| line.contains(".lv2/")).collect()
+    }
+
+    /// Whether the host loaded a stub, and no other plugin.
+    pub fn was_bridged(&self) -> bool {
+        matches!(self.plugins()[..], [only] if only.contains("/lv2bridge-stub.so"))
+    }
+
+    /// Asserts that this went through the bridge, and gave the samples of a native run.
+    #[track_caller]
+    pub fn assert_bridges(&self, native: &Self) {
+        assert!(!native.was_bridged(), "the native run was bridged");
+        assert!(self.was_bridged(), "not bridged: {:?}", self.plugins());
+        assert!(self.samples == native.samples, "the samples differ");
+    }
+}
