@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
-use end_to_end::{Run, SYSTEM_PLUGINS, Sandbox};
+use end_to_end::{ChildHost, PATIENCE, Run, SYSTEM_PLUGINS, Sandbox};
 use lilv::World;
 use lilv::node::Node;
 use lilv::plugin::Plugin;
@@ -169,7 +169,13 @@ fn compare(before: &BTreeMap<String, View>, after: &BTreeMap<String, View>) -> B
 
 #[test]
 fn lilv_sees_the_same_plugins_ports_and_presets_after_wrapping() {
-    let (sandbox, system) = (Sandbox::new(), Path::new(SYSTEM_PLUGINS));
+    // lilv writes two lines to standard error for each plugin that is displaced.
+    let host = ChildHost::new(wrap_and_compare);
+    host.command().finish_within(10 * PATIENCE).success();
+}
+
+fn wrap_and_compare(sandbox: &Sandbox) {
+    let system = Path::new(SYSTEM_PLUGINS);
     let before = views(&[system]);
     assert!(
         before.len() > 500,
@@ -179,7 +185,7 @@ fn lilv_sees_the_same_plugins_ports_and_presets_after_wrapping() {
         let mut command = sandbox.lv2bridge(arguments);
         command
             .env("LV2_PATH", system)
-            .finish_within(10 * end_to_end::PATIENCE)
+            .finish_within(10 * PATIENCE)
             .success()
     };
 
