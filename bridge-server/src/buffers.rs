@@ -217,12 +217,17 @@ impl Buffers {
         hasher.finish()
     }
 
+    /// Whether the control inputs are no longer as the host sent them.
+    pub fn has_rewritten_controls(&self) -> bool {
+        !self.controls.starts_with(&self.sent_controls)
+    }
+
     /// Writes a reply's ports, and says whether the plugin announces a change of its state.
     pub fn write(&mut self, types: &Types, flags: u32, output: &mut Cursor) -> Option<bool> {
         let (inputs, outputs) = self.controls.split_at(self.sent_controls.len());
         output.write(outputs)?;
         self.replied_controls.copy_from_slice(outputs);
-        if flags & block::PROGRAM != 0 {
+        if flags & (block::PROGRAM | block::REWRITTEN) != 0 {
             output.write(inputs)?;
         }
         if flags & block::SIGNALS != 0 {

@@ -148,6 +148,9 @@ impl Runner {
                 } else {
                     0
                 };
+                if has(block::SEEDED) && self.buffers.has_rewritten_controls() {
+                    flags |= block::REWRITTEN;
+                }
 
                 let mut output = ring.slot(slot);
                 let busy = u32::try_from(futex::now() - started).unwrap_or(u32::MAX);

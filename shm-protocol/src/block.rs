@@ -19,7 +19,7 @@
 //! |---|---|
 //! | [`Reply`] | always |
 //! | an `f32` for each control output | always |
-//! | an `f32` for each control input | with [`PROGRAM`] |
+//! | an `f32` for each control input | with [`PROGRAM`] or [`REWRITTEN`] |
 //! | the frames of each signal output | with [`SIGNALS`] |
 //! | for each atom output its type, or [`UNTOUCHED`], and unit as `u32`, then its sized new events or body | always |
 
@@ -45,6 +45,8 @@ pub const SIGNALS: u32 = 1 << 7;
 pub const END_RUN_OWED: u32 = 1 << 8;
 /// Request: events had no room. The stub's audio thread cannot log that, so the server does.
 pub const DROPPED_EVENTS: u32 = 1 << 9;
+/// Reply: the plugin has written to its control inputs, as Guitarix's looper does to release a button.
+pub const REWRITTEN: u32 = 1 << 10;
 
 /// In place of a signal's buffer: the host has connected none.
 pub const UNCONNECTED: u32 = u32::MAX;

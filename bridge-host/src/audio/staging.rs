@@ -51,7 +51,7 @@ pub struct Staging {
     gathered: Option<(Pages, usize)>,
     /// Where an atom output is checked.
     scratch: Option<Pages>,
-    /// The control inputs that a program has changed, and their bits.
+    /// The control inputs that the plugin has changed, and their bits.
     rewritten: Vec<(u32, u32)>,
     /// The last piece that has its reply.
     last: Piece,
@@ -227,12 +227,15 @@ impl Staging {
         for &index in &self.layout.control_outputs {
             ports.set_value(index, reply.get()?);
         }
-        if flags & block::PROGRAM != 0 {
+        if flags & (block::PROGRAM | block::REWRITTEN) != 0 {
+            // A late block's values would undo what the user has changed since.
+            let is_current = flags & block::PROGRAM != 0 || self.last.start >= now;
             self.rewritten.clear();
             for &index in &self.layout.control_inputs {
                 let bits = reply.get()?;
-                self.rewritten
-                    .extend((bits != ports.value(index)).then_some((index, bits)));
+                if is_current && bits != ports.value(index) {
+                    self.rewritten.push((index, bits));
+                }
             }
         }
         if flags & block::SIGNALS != 0 {
@@ -246,7 +249,7 @@ impl Staging {
             .try_for_each(|output| output.read(reply, scratch, self.last.due(), &self.types))
     }
 
-    /// Gives the host the control outputs as they last were, and the inputs that a program has changed.
+    /// Gives the host the control outputs as they last were, and the inputs that the plugin has changed.
     #[inline]
     pub fn emit_controls(&mut self, buffers: &Buffers) {
         for &index in &self.layout.control_outputs {

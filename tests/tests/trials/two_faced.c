@@ -13,7 +13,7 @@
 #define PREFIX "urn:lv2bridge:two-faced:"
 #define WRONG_FRAME 30000
 
-enum { IN, OUT, EXTRA, LEVEL, EVENTS, PORTS };
+enum { IN, OUT, EXTRA, LEVEL, EVENTS, BUTTON, PORTS };
 
 typedef struct {
   const char *trait;
@@ -62,6 +62,11 @@ static void run(LV2_Handle handle, uint32_t frames) {
   const uint32_t wrong = WRONG_FRAME - self->frame;
   if (wrong < frames && (has(self, "crashes") || errs(self, "dies"))) {
     abort();
+  }
+  if (has(self, "releases")) {
+    float *button = self->ports[BUTTON];
+    self->offset += *button;
+    *button = 0.0f;
   }
   for (uint32_t i = 0; i < frames; ++i) {
     out[i] = i == wrong && errs(self, "audio") ? nextafterf(in[i], 1.0f) : in[i];

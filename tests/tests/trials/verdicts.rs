@@ -16,7 +16,9 @@ const PORTS: &str = r#"lv2:port
     [ lv2:index 2 ; lv2:symbol "extra" ; lv2:name "Extra" ; a lv2:OutputPort , lv2:AudioPort ] ,
     [ lv2:index 3 ; lv2:symbol "level" ; lv2:name "Level" ; a lv2:OutputPort , lv2:ControlPort ] ,
     [ lv2:index 4 ; lv2:symbol "events" ; lv2:name "Events" ;
-      a lv2:OutputPort , <http://lv2plug.in/ns/ext/atom#AtomPort> ]"#;
+      a lv2:OutputPort , <http://lv2plug.in/ns/ext/atom#AtomPort> ] ,
+    [ lv2:index 5 ; lv2:symbol "button" ; lv2:name "Button" ; a lv2:InputPort , lv2:ControlPort ;
+      lv2:default 1 ; lv2:portProperty lv2:toggled ]"#;
 
 /// A sandbox with one plugin of `two_faced.c` for each trait.
 fn sandbox_with(traits: &[&str]) -> Sandbox {
@@ -116,6 +118,13 @@ fn a_plugin_that_disagrees_with_itself_is_no_difference_and_hides_none() {
         (&hidden["port"], &hidden["frame"]),
         (&"out".into(), &WRONG_FRAME.into())
     );
+}
+
+#[test]
+fn a_plugin_that_writes_to_its_control_inputs_does_so_bridged_too() {
+    let sandbox = sandbox_with(&["releases"]);
+    let (_, report) = json(&mut sandbox.lv2bridge(&["verify", "--all"]));
+    plugin(&report, "releases", "identical");
 }
 
 #[test]
