@@ -32,6 +32,14 @@ pub fn other_folders() -> Vec<PathBuf> {
     }
 }
 
+/// Folders as `LV2_PATH` lists them.
+pub fn shown(folders: impl IntoIterator<Item = PathBuf>) -> String {
+    let texts = folders
+        .into_iter()
+        .map(|folder| folder.display().to_string());
+    texts.collect::<Vec<_>>().join(":")
+}
+
 /// Whether hosts search this folder.
 pub fn contains(folder: &Path) -> bool {
     folders().iter().any(|listed| is_same(listed, folder))

@@ -78,6 +78,17 @@ impl PluginData {
     /// Its description, with default settings and a word size of zero: the binary is not opened.
     /// The error says what a host or the bridge could not work with.
     pub fn describe(&self) -> Result<Plugin, String> {
+        if self
+            .objects(lv2::PORT)
+            .chain(self.objects(doap::NAME))
+            .next()
+            .is_none()
+        {
+            return Err(format!(
+                "the Turtle in {} gives it neither a name nor a port, as if a file were cut short",
+                self.bundle.display()
+            ));
+        }
         let documents = self.graph.documents().iter();
         Ok(Plugin {
             uri: self.uri.clone(),

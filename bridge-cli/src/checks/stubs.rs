@@ -19,7 +19,6 @@ pub fn search_path(catalog: &Catalog, stub_folder: &Path) -> Finding {
     }
     let has_stubs = catalog.stubs.iter().any(|stub| stub.is_in(stub_folder));
     let folders = std::iter::once(stub_folder.to_owned()).chain(search_path::folders());
-    let path: Vec<_> = folders.map(|folder| folder.display().to_string()).collect();
     Check::SearchPath.found(
         if has_stubs {
             Level::Problem
@@ -27,7 +26,10 @@ pub fn search_path(catalog: &Catalog, stub_folder: &Path) -> Finding {
             Level::Warning
         },
         format!("{shown} is not on LV2_PATH, so hosts see no stub in it"),
-        format!("Start hosts with LV2_PATH='{}'", path.join(":")),
+        format!(
+            "Start hosts with LV2_PATH='{}'",
+            search_path::shown(folders)
+        ),
     )
 }
 

@@ -69,14 +69,8 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
         return Ok(ExitCode::SUCCESS);
     }
     if rows.is_empty() {
-        let folders: Vec<_> = search_path::folders()
-            .iter()
-            .map(|folder| folder.display().to_string())
-            .collect();
-        complain(
-            "note",
-            format!("no such plugin is in {}", folders.join(":")),
-        );
+        let folders = search_path::shown(search_path::folders());
+        complain("note", format!("no such plugin is in {folders}."));
     } else {
         say(terminal::table(
             ["NAME", "BITS", "WRAPPED", "URI"],

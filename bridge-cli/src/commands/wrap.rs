@@ -62,6 +62,16 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
         );
     }
 
+    if all && selected.choices.is_empty() {
+        complain(
+            "error",
+            format!(
+                "no plugin is in {}.",
+                search_path::shown(search_path::folders())
+            ),
+        );
+    }
+
     let request = |choice: &Choice| request(arguments, catalog, &folder, choice);
     let requests: Vec<_> = selected.choices.iter().map(request).collect();
     let total = requests.len();
@@ -99,11 +109,8 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
         .filter(|outcome| outcome.result.is_ok())
         .count();
     if all || wrapped > 1 {
+        let left = total - wrapped + if all { selected.broken.len() } else { 0 };
         let (wrapped, shown) = (count(wrapped, "plugin"), folder.path().display());
-        let left = outcomes
-            .iter()
-            .filter(|outcome| outcome.result.is_err())
-            .count();
         say(format!("Wrapped {wrapped} into {shown}; skipped {left}."));
     }
     if wrapped > 0 {
@@ -113,7 +120,7 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
         }
     }
     let failed = if all {
-        unwritten.into_inner() || (wrapped == 0 && total > 0)
+        unwritten.into_inner() || (wrapped == 0 && total + selected.broken.len() > 0)
     } else {
         wrapped < total
     };

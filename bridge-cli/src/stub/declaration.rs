@@ -44,6 +44,19 @@ pub fn link(predicate: &str, object: &str) -> Property {
     (predicate.into(), Node::named(object))
 }
 
+fn version(minor: u32) -> [Property; 2] {
+    [
+        (lv2::MINOR_VERSION.into(), Node::literal(i64::from(minor))),
+        (lv2::MICRO_VERSION.into(), Node::literal(0)),
+    ]
+}
+
+/// The version of a plugin that a stub bundle only declares again: above any that an upgrade
+/// brings, and below that of any stub.
+pub fn sibling_version() -> [Property; 2] {
+    version(BASE_VERSION - 2)
+}
+
 impl Wrapped {
     /// Reads an original. The error says why it cannot be wrapped.
     pub fn read(catalog: &Catalog, request: &Request) -> Result<Self, String> {
@@ -93,15 +106,8 @@ impl Wrapped {
             .plugin
             .version
             .map_or(0, |(minor, _)| minor.min(BASE_VERSION));
-        vec![
-            link(rdf::TYPE, lv2::PLUGIN),
-            link(lv2::BINARY, STUB_FILE),
-            (
-                lv2::MINOR_VERSION.into(),
-                Node::literal(i64::from(BASE_VERSION + minor.next_multiple_of(2))),
-            ),
-            (lv2::MICRO_VERSION.into(), Node::literal(0)),
-        ]
+        let identity = [link(rdf::TYPE, lv2::PLUGIN), link(lv2::BINARY, STUB_FILE)];
+        [identity, version(BASE_VERSION + minor.next_multiple_of(2))].concat()
     }
 
     /// Its own data file.

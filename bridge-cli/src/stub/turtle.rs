@@ -15,7 +15,7 @@ use plugin_turtle::{Bundle, Document, Graph, MANIFEST, Node, Property, Writer, f
 use rayon::prelude::*;
 
 use super::contents::{Content, Contents, OWN_PREFIX, file_name};
-use super::declaration::{Wrapped, link};
+use super::declaration::{Wrapped, link, sibling_version};
 use super::uis;
 use crate::catalog::Catalog;
 
@@ -155,10 +155,13 @@ impl<'a> Rewriter<'a> {
 
     /// States again what an original says of something other than a wrapped plugin.
     fn restate(&self, writer: &mut Writer, subject: &Node, properties: &[Property], graph: &Graph) {
+        let is_plugin =
+            (subject.iri()).is_some_and(|uri| self.catalog.declaring(uri).next().is_some());
         let mut kept = Vec::new();
         for (predicate, object) in properties {
             match (&**predicate, self.member(object)) {
                 (lv2::APPLIES_TO, Some(_)) if uis::is_editor(properties) => {}
+                (lv2::MINOR_VERSION | lv2::MICRO_VERSION, _) if is_plugin => {}
                 // It would inherit the stub's binary.
                 (lv2::PROTOTYPE, Some(member)) => {
                     let mut inherited = member.data.properties.clone();
@@ -205,6 +208,26 @@ impl<'a> Rewriter<'a> {
                 || self.catalog.word_size(&best) == Some(host_bits))
     }
 
+    /// Whether hosts get a sibling's version from no file of the original. A copy of it would fall
+    /// behind at an upgrade, and lilv ignores a whole bundle for one plugin that is older.
+    fn needs_version(&self, bundle: &Bundle, uri: &str) -> bool {
+        let states_it = |document: &Arc<Document>| {
+            let (path, said) = (
+                &document.source.path,
+                document.properties(&Node::named(uri)),
+            );
+            !path.ends_with(MANIFEST)
+                && !self.replaced.contains_key(path)
+                && said
+                    .iter()
+                    .any(|(predicate, _)| **predicate == *lv2::MINOR_VERSION)
+        };
+        let library = &self.catalog.library;
+        library.has_build(bundle, uri)
+            && !(library.data(bundle, uri))
+                .is_ok_and(|data| data.graph.documents().iter().any(states_it))
+    }
+
     /// Declares the other plugins, presets and editors of the displaced bundles.
     fn declare_again(&self, manifest: &mut Writer, contents: &mut Contents, host_bits: u8) {
         for bundle in self.displaced() {
@@ -219,6 +242,9 @@ impl<'a> Rewriter<'a> {
                 }
                 has_sibling |= is_plugin;
                 self.restate(manifest, subject, properties, &graph);
+                if is_plugin && self.needs_version(bundle, uri) {
+                    manifest.add(subject, &sibling_version(), &graph);
+                }
             }
             if has_sibling {
                 link_resources(contents, bundle);

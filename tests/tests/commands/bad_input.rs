@@ -93,6 +93,10 @@ fn broken_turtle_is_named_with_file_and_line() {
         |_, amp| fs::remove_file(amp.file("amp.ttl")).unwrap(),
         &["cannot read", "amp.ttl"],
     );
+    assert_refused(
+        |_, amp| fs::write(amp.file("amp.ttl"), "").unwrap(),
+        &["amp.lv2", "cut short"],
+    );
     let utf16 = |_: &Sandbox, amp: &Amp| {
         let turtle = fs::read_to_string(amp.file("amp.ttl")).unwrap();
         let bytes: Vec<_> = turtle.encode_utf16().flat_map(u16::to_le_bytes).collect();
@@ -188,6 +192,7 @@ fn bad_bundles_do_not_stop_the_rest() {
         "torn.lv2/manifest.ttl:5",
         "/3] Wrapped",
         "Wrapped 2 plugins",
+        "skipped 2.",
     ];
     run(&sandbox, &["wrap", "--all"], 0, &reported);
     assert_eq!(wrapped(&sandbox).len(), 2);

@@ -33,6 +33,37 @@ fn upgrade_that_keeps_the_ports_needs_no_sync() {
 }
 
 #[test]
+fn stub_still_wins_after_a_sibling_has_got_a_higher_version() {
+    let version = |minor| format!("<urn:sibling> lv2:minorVersion {minor}; lv2:microVersion 0 .\n");
+    for file in ["manifest.ttl", "amp.ttl", "sibling.ttl"] {
+        for earlier in [version(2), String::new()] {
+            let (sandbox, amp) = Amp::installed();
+            amp.write("sibling.ttl", "<urn:sibling> doap:name \"Sibling\" .\n");
+            let sibling = "<urn:sibling> a lv2:Plugin; lv2:binary <amp.so>; rdfs:seeAlso <amp.ttl>, <sibling.ttl> .";
+            edit(
+                &amp.file("manifest.ttl"),
+                "<amp.ttl> .",
+                &format!("<amp.ttl> . {sibling}"),
+            );
+            let rest = fs::read_to_string(amp.file(file)).unwrap();
+            fs::write(amp.file(file), format!("{rest}{earlier}")).unwrap();
+            sandbox.wrap(&[URI]);
+            fs::write(amp.file(file), rest + &version(4)).unwrap();
+            for path in ["originals:home/.lv2", "home/.lv2:originals"] {
+                let path =
+                    std::env::join_paths(path.split(':').map(|part| sandbox.path(part))).unwrap();
+                let played = Played::by(
+                    &sandbox,
+                    sandbox.command("lv2apply").env("LV2_PATH", &path),
+                    URI,
+                );
+                assert!(played.was_bridged(), "{file}, {earlier:?}, {path:?}");
+            }
+        }
+    }
+}
+
+#[test]
 fn plugin_with_other_ports_does_not_run_until_sync() {
     let swap = |file: &Path| {
         edit(file, "lv2:index 0", "lv2:index 9");
