@@ -101,7 +101,20 @@ pub fn libraries(catalog: &Catalog) -> Vec<Finding> {
         }
     }
     let total = by_binary.values().map(|(_, plugins)| plugins.len()).sum();
-    let found = (by_binary.par_iter()).flat_map(|(_, (stub, plugins))| load(stub, plugins));
+    let failures: Vec<_> = (by_binary.par_iter())
+        .flat_map(|(_, (stub, plugins))| load(stub, plugins))
+        .collect();
+    let mut by_cause = BTreeMap::<_, Vec<_>>::new();
+    for (name, cause) in failures {
+        by_cause.entry(cause).or_default().push(name);
+    }
+    let found = by_cause.iter().map(|(cause, names)| {
+        let who = match names.len() - 1 {
+            0 => format!("{} does", names[0]),
+            others => format!("{} and {} do", names[0], count(others, "other")),
+        };
+        Check::Libraries.failed(Level::Problem, &format!("{who} not load: {cause}"))
+    });
     let message = format!(
         "Every wrapped plugin loads with all its libraries ({})",
         count(total, "plugin")
@@ -109,15 +122,20 @@ pub fn libraries(catalog: &Catalog) -> Vec<Finding> {
     Check::Libraries.or_ok(found.collect(), message)
 }
 
-fn load(stub: &Stub, plugins: &[Plugin]) -> Vec<Finding> {
+/// The name of each plugin that does not load, with the cause and the remedy.
+fn load<'a>(stub: &Stub, plugins: &'a [Plugin]) -> Vec<(&'a str, String)> {
     let server = stub.folder.join(server_file(plugins[0].bits));
-    if !server.exists() {
-        let message = format!("{} is missing", server.display());
-        return vec![Check::Libraries.found(Level::Problem, message, run_on(stub, "sync"))];
-    }
-    let answers = (crate::binary::word_size(&plugins[0].binary))
-        .and_then(|_| probe::run(&server, &plugins.iter().collect::<Vec<_>>()));
-    let failure = |plugin: &Plugin| {
+    let answers = if server.exists() {
+        (crate::binary::word_size(&plugins[0].binary))
+            .and_then(|_| probe::run(&server, &plugins.iter().collect::<Vec<_>>()))
+    } else {
+        Err(format!(
+            "{} is missing. {}",
+            server.display(),
+            run_on(stub, "sync")
+        ))
+    };
+    let failure = |plugin: &'a Plugin| {
         let cause = match &answers {
             Ok(answers) => match answers.probes.iter().find(|probe| probe.uri == plugin.uri) {
                 Some(probe) => probe.interfaces.clone().err()?,
@@ -128,10 +146,7 @@ fn load(stub: &Stub, plugins: &[Plugin]) -> Vec<Finding> {
             },
             Err(cause) => cause.clone(),
         };
-        Some(Check::Libraries.failed(
-            Level::Problem,
-            &format!("{} does not load: {cause}", plugin.name),
-        ))
+        Some((&*plugin.name, cause))
     };
     plugins.iter().filter_map(failure).collect()
 }

@@ -46,6 +46,12 @@ impl Folder {
         };
         folder.tidy();
         fs::create_dir_all(folder.work().join(DISPLACED)).with_context(unwritable)?;
+        // lilv complains of any folder without a manifest, and a killed run leaves this one behind.
+        fs::write(
+            folder.work().join(plugin_turtle::MANIFEST),
+            "# Not a bundle.\n",
+        )
+        .with_context(unwritable)?;
         Ok(folder)
     }
 

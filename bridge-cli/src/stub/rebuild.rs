@@ -111,7 +111,8 @@ impl Plan<'_> {
                 member.name()
             ));
         }
-        members.extend(renew(catalog, folder, kept.into_values(), rebuilt)?);
+        let renewed = renew(catalog, folder, kept.into_values(), rebuilt);
+        members.extend(renewed.map_err(|obstacles| self.way_out(&obstacles, folder))?);
         members.sort_by(|first, second| first.stub_uri.cmp(&second.stub_uri));
 
         let unwritable = |error| format!("cannot change {}: {error}", self.folder.display());
@@ -143,6 +144,22 @@ impl Plan<'_> {
         Ok(())
     }
 
+    /// Names the first obstacle, and the one command that gets past them all.
+    fn way_out(&self, obstacles: &[Obstacle], folder: &Folder) -> String {
+        let Obstacle { name, cause, .. } = &obstacles[0];
+        let members = self.earlier.iter().flat_map(|stub| &stub.members);
+        let uris: String = (members.map(|member| &member.entry.uri))
+            .filter(|&uri| {
+                self.removals.contains(uri) || obstacles.iter().any(|one| one.uri == *uri)
+            })
+            .map(|uri| format!(" '{uri}'"))
+            .collect();
+        format!(
+            "the stub of {name} cannot be rebuilt: {cause}. To go on without what is broken, run \"lv2bridge unwrap{uris} --into '{}'\"",
+            folder.path().display()
+        )
+    }
+
     /// Whether `sync` would leave the stub's files as they are, judged without running anything.
     pub fn is_current(&self, catalog: &Catalog) -> bool {
         let renewed = |member: &Member| {
@@ -159,6 +176,13 @@ impl Plan<'_> {
     }
 }
 
+/// An earlier member that cannot be wrapped again.
+struct Obstacle {
+    name: String,
+    uri: String,
+    cause: String,
+}
+
 /// Reads the originals of earlier members again. One that is broken fails them all: dropping it
 /// would lose its settings, and leave it to run unprotected once it is mended.
 fn renew<'a>(
@@ -166,13 +190,16 @@ fn renew<'a>(
     folder: &Folder,
     members: impl Iterator<Item = &'a Member>,
     rebuilt: &mut Rebuilt,
-) -> Result<Vec<Wrapped>, String> {
-    let blocked = |name: &str, uri: &str, cause: String| {
-        format!(
-            "the stub of {name} cannot be rebuilt: {cause}. To go on without it, run 'lv2bridge unwrap {uri}'"
-        )
+) -> Result<Vec<Wrapped>, Vec<Obstacle>> {
+    let (mut renewed, mut obstacles) = (Vec::new(), Vec::new());
+    let mut note = |member: &Member, cause| {
+        obstacles.push(Obstacle {
+            name: member.name(),
+            uri: member.entry.uri.clone(),
+            cause,
+        })
     };
-    let mut requests = Vec::new();
+    let (mut living, mut requests) = (Vec::new(), Vec::new());
     for member in members {
         if let Err(damage) = &member.plugin {
             rebuilt.warnings.push(format!(
@@ -181,17 +208,26 @@ fn renew<'a>(
             ));
         }
         match Request::renewing(catalog, member) {
-            Ok(Some(request)) => requests.push(request),
+            Ok(Some(request)) => {
+                living.push(member);
+                requests.push(request);
+            }
             Ok(None) => rebuilt.orphans.push(member.name()),
-            Err(cause) => return Err(blocked(&member.name(), &member.entry.uri, cause)),
+            Err(cause) => note(member, cause),
         }
     }
     let examined = examine(catalog, folder, &requests, &mut rebuilt.warnings);
-    let name_failure = |(request, wrapped): (&Request, Result<Wrapped, String>)| {
-        wrapped
-            .map_err(|cause| blocked(&catalog.name(&request.original), &request.stub_uri(), cause))
-    };
-    requests.iter().zip(examined).map(name_failure).collect()
+    for (member, wrapped) in living.into_iter().zip(examined) {
+        match wrapped {
+            Ok(wrapped) => renewed.push(wrapped),
+            Err(cause) => note(member, cause),
+        }
+    }
+    if obstacles.is_empty() {
+        Ok(renewed)
+    } else {
+        Err(obstacles)
+    }
 }
 
 /// Reads each original's Turtle, and loads each binary once.

@@ -177,7 +177,13 @@ fn missing_32_bit_runtime_is_a_problem_only_for_those_who_use_it() {
         "warning",
         &["32-bit", "libc6:i386"],
     );
-    sandbox.wrap(&[text(&mda_32().with_file_name("eg-amp.lv2"))]);
+    sandbox.wrap(&[text(&mda_32())]);
+    assert_finds(
+        &mut doctor(),
+        "libraries",
+        "problem",
+        &["and 35 others", "libc6:i386"],
+    );
     assert_finds(
         &mut doctor(),
         "server",

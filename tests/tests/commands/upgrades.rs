@@ -141,6 +141,37 @@ fn sync_declares_a_sibling_that_an_upgrade_added() {
 }
 
 #[test]
+fn suggested_unwrap_gets_past_every_broken_sibling() {
+    let sandbox = Sandbox::new();
+    sandbox
+        .command("cp")
+        .args(["-r", "/usr/lib/lv2/mda.lv2", "originals"])
+        .succeed();
+    sandbox.wrap(&[DELAY, OVERDRIVE, "MDA Combo"]);
+    for binary in ["Delay.so", "Overdrive.so"] {
+        fs::remove_file(sandbox.originals().join("mda.lv2").join(binary)).unwrap();
+    }
+    let said = run(
+        &sandbox,
+        &["unwrap", DELAY],
+        1,
+        &["Overdrive.so is missing"],
+    );
+    let suggested = said.split('"').nth(1).unwrap().replace('\'', "");
+    run(
+        &sandbox,
+        &suggested.split(' ').skip(1).collect::<Vec<_>>(),
+        0,
+        &[],
+    );
+    let left: Vec<_> = wrapped(&sandbox)
+        .iter()
+        .map(|row| row["name"].clone())
+        .collect();
+    assert_eq!(left, ["MDA Combo"]);
+}
+
+#[test]
 fn stub_of_the_first_format_works_with_and_without_sync() {
     let (sandbox, amp) = Amp::installed();
     sandbox.wrap(&[URI]);
