@@ -85,7 +85,10 @@ impl Program {
             name.replace('\0', " ").as_ref(),
         ]);
         let is_passed = |name: &OsStr| {
-            name != "LD_PRELOAD" && (keeps_library_path || name != "LD_LIBRARY_PATH")
+            // The loader would go on writing to its file's descriptor after the server has reused it.
+            name != "LD_DEBUG_OUTPUT"
+                && name != "LD_PRELOAD"
+                && (keeps_library_path || name != "LD_LIBRARY_PATH")
         };
         let variables = std::env::vars_os().filter(|(name, _)| is_passed(name));
         let environment =
