@@ -4,7 +4,7 @@ use std::ffi::CStr;
 
 use plugin_turtle::vocabulary::{dct, doap, lv2, opts, pprops, rdf, rdfs, units};
 use plugin_turtle::{Graph, Node, PluginData, Property, Writer};
-use shm_protocol::description::{Interface, Plugin, Role, STUB_FILE};
+use shm_protocol::description::{Interface, Plugin, PortKind, Role, STUB_FILE};
 use shm_protocol::uris;
 
 use super::{Request, alongside_name, turtle, uis};
@@ -118,6 +118,11 @@ impl Wrapped {
             .collect();
         let mut writer = Writer::default();
         writer.add(&subject, &properties, &self.data.graph);
+        // The bridge connects these itself if need be, and lv2apply refuses a plugin that needs one.
+        for port in self.required_event_ports() {
+            let optional = link(lv2::PORT_PROPERTY, lv2::CONNECTION_OPTIONAL);
+            writer.add(port, &[optional], &Graph::default());
+        }
         if self.plugin.appended_latency_port {
             let port = Node::Blank(0, 0);
             writer.add(
@@ -131,6 +136,20 @@ impl Wrapped {
             editor.declare(&mut writer, &self.plugin.uri, &self.stub_uri);
         }
         writer.finish()
+    }
+
+    fn required_event_ports(&self) -> impl Iterator<Item = &Node> {
+        self.data.objects(lv2::PORT).filter(|node| {
+            let index = self.data.graph.object(node, lv2::INDEX);
+            let port = index.and_then(|index| self.plugin.ports.get(index.parse::<usize>()?));
+            port.is_some_and(|port| {
+                !port.optional
+                    && matches!(
+                        port.kind,
+                        PortKind::Sequence | PortKind::Atom | PortKind::Event
+                    )
+            })
+        })
     }
 
     fn rewrite(&self, property: &Property) -> Option<Property> {
