@@ -144,7 +144,7 @@ impl Buffers {
                 self.sent_controls.copy_from_slice(inputs);
             }
         }
-        if has(block::SEEDED) {
+        if has(block::SEEDED_CONTROLS) {
             for (value, replied) in outputs
                 .as_chunks_mut::<FLOAT>()
                 .0

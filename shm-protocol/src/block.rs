@@ -8,7 +8,7 @@
 //! | [`Request`] | always |
 //! | a `u32` for each optional port: is it connected? | with [`RUN`] |
 //! | an `f32` for each control input | with [`RUN`] or [`PROGRAM`] |
-//! | an `f32` for each control output | with [`SEEDED`] |
+//! | an `f32` for each control output | with [`SEEDED_CONTROLS`] |
 //! | for each signal a `u32`: the place of the first signal that shares its buffer, or [`UNCONNECTED`]; then its frames, if it is that first one and an input or [`SEEDED`] | with [`RUN`] |
 //! | for each atom input its type and unit as `u32`, then its sized events or body | with [`RUN`] |
 //! | for each atom output the `u32` size and type that the host left in it | with [`RUN`] |
@@ -27,7 +27,7 @@ use bytemuck::{Pod, Zeroable};
 
 /// Request: call `run`. Without it the request follows up the block before.
 pub const RUN: u32 = 1;
-/// Request: the outputs start with what the host's buffers hold, as they would in the host.
+/// Request: the signal outputs start with what the host's buffers hold, as they would in the host.
 pub const SEEDED: u32 = 1 << 1;
 /// Request: the host plays in real time.
 pub const LIVE: u32 = 1 << 2;
@@ -47,6 +47,8 @@ pub const END_RUN_OWED: u32 = 1 << 8;
 pub const DROPPED_EVENTS: u32 = 1 << 9;
 /// Reply: the plugin has written to its control inputs, as Guitarix's looper does to release a button.
 pub const REWRITTEN: u32 = 1 << 10;
+/// Request: as [`SEEDED`], for the control outputs. A delayed plugin gets this only once.
+pub const SEEDED_CONTROLS: u32 = 1 << 11;
 
 /// In place of a signal's buffer: the host has connected none.
 pub const UNCONNECTED: u32 = u32::MAX;

@@ -263,7 +263,10 @@ impl Flights {
         let flag = |flag, is_set: bool| if is_set { flag } else { 0 };
         let flags = flags
             | piece.map_or(0, |(piece, _)| {
-                block::RUN | flag(block::SEEDED, piece.latency == 0)
+                let is_first = !self.has_landed || self.missed == Missed::Everything;
+                block::RUN
+                    | flag(block::SEEDED, piece.latency == 0)
+                    | flag(block::SEEDED_CONTROLS, piece.latency == 0 || is_first)
             })
             | flag(block::LIVE, turn.is_live())
             | flag(block::PROGRAM, program.is_some())
@@ -296,6 +299,7 @@ impl Flights {
                     request,
                     buffers,
                     &piece,
+                    flags,
                     &Span {
                         start: piece.start,
                         end,

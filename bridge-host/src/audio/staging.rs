@@ -159,13 +159,14 @@ impl Staging {
         request: &mut Cursor,
         buffers: &Buffers,
         piece: &Piece,
+        flags: u32,
         span: &Span,
     ) -> Option<()> {
         for &index in &self.layout.optional {
             request.put(u32::from(buffers.address(index) != 0))?;
         }
         Self::write_controls(request, buffers, &self.layout.control_inputs)?;
-        if piece.latency == 0 {
+        if flags & block::SEEDED_CONTROLS != 0 {
             Self::write_controls(request, buffers, &self.layout.control_outputs)?;
         }
         self.write_signals(request, buffers, piece)?;
@@ -233,7 +234,7 @@ impl Staging {
             self.rewritten.clear();
             for &index in &self.layout.control_inputs {
                 let bits = reply.get()?;
-                if is_current && bits != ports.value(index) {
+                if is_current && bits != ports.value(index) && f32::from_bits(bits).is_finite() {
                     self.rewritten.push((index, bits));
                 }
             }
