@@ -6,12 +6,14 @@
 
 mod compare;
 mod player;
+mod repair;
 mod runner;
 mod scenario;
 mod stimulus;
 mod trace;
 
 pub use compare::{Difference, Reference};
+pub use repair::Repair;
 pub use runner::{Failure, Outcome, Runner, serve};
 pub use scenario::{Conditions, Heap, NOMINAL_FRAMES, Parameter, Range, Scenario};
-pub use trace::{Trace, Track};
+pub use trace::{Stray, Trace, Track};

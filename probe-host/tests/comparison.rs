@@ -1,6 +1,6 @@
 //! What counts as a difference between two runs.
 
-use probe_host::trial::{Reference, Trace, Track};
+use probe_host::trial::{Reference, Stray, Trace, Track};
 use probe_host::{Atom, Event, Property};
 
 /// Four blocks of two frames.
@@ -137,5 +137,36 @@ fn what_native_runs_agree_on_is_still_compared() {
     assert_eq!(
         place(&reference, &trace([samples(RAMP), state([1, 7])]), 0),
         Some(("b".into(), 8))
+    );
+}
+
+#[test]
+fn only_events_that_break_the_rules_are_repaired() {
+    let repaired = |frames: &[i64], strays: &[Stray], delay| {
+        let mut trace = Trace {
+            strays: strays.into(),
+            ..trace([notes(frames)])
+        };
+        let first = trace
+            .repair(delay)
+            .map(|repair| (repair.stamp, repair.frame));
+        (first, trace.tracks.remove(0).1)
+    };
+    assert_eq!(
+        repaired(&[0, 1, 1, 6], &[], 1),
+        (None, notes(&[0, 1, 1, 6]))
+    );
+    // Out of order, but still in one block.
+    assert_eq!(repaired(&[3, 2], &[], 0), (None, notes(&[3, 2])));
+    assert_eq!(repaired(&[3, 2], &[], 2), (None, notes(&[3, 2])));
+    assert_eq!(repaired(&[3, 2], &[], 1), (Some((2, 3)), notes(&[3, 3])));
+    let stray = Stray {
+        track: 0,
+        event: 1,
+        nearest: 1,
+    };
+    assert_eq!(
+        repaired(&[0, 99, 4], &[stray], 0),
+        (Some((99, 1)), notes(&[0, 1, 4]))
     );
 }

@@ -43,12 +43,14 @@ pub(super) fn play(
         ..scenario.host.clone()
     };
     before("instantiate");
-    let neighbour = scenario
+    let mut neighbour = scenario
         .neighbour
         .then(|| host.instantiate(&scenario.target))
         .transpose()?;
     let mut instance = host.instantiate(&scenario.target)?;
     before("activate");
+    // Some plugins cannot be cleaned up unless they were activated.
+    neighbour.iter_mut().for_each(Instance::activate);
     instance.activate();
 
     let mut trace = Trace::new(instance.ports());

@@ -20,6 +20,17 @@ pub enum Track {
     Properties(u32, Vec<Property>),
 }
 
+/// An event that is stamped outside its block.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Stray {
+    /// The place of its track.
+    pub track: usize,
+    /// Its place in that track.
+    pub event: usize,
+    /// The nearest frame of its block.
+    pub nearest: i64,
+}
+
 /// The outputs of one run.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Trace {
@@ -27,6 +38,8 @@ pub struct Trace {
     pub block_ends: Vec<u32>,
     /// Each track, under its port's symbol or a name in brackets.
     pub tracks: Vec<(String, Track)>,
+    /// The events that are stamped outside their block.
+    pub strays: Vec<Stray>,
     /// The URIs that were mapped, in order.
     pub urids: Vec<String>,
     /// The last failure that a stub reported, which the output alone may not show.
@@ -54,7 +67,7 @@ impl Trace {
         self.block_ends.push(start + frames);
         let ports = instance.ports().iter().enumerate();
         let outputs = ports.filter(|(_, port)| empty_track(port).is_some());
-        for ((port, _), (_, track)) in outputs.zip(&mut self.tracks) {
+        for (place, ((port, _), (_, track))) in outputs.zip(&mut self.tracks).enumerate() {
             match track {
                 Track::Samples(bytes) => {
                     bytes.extend_from_slice(&instance.bytes(port)[..4 * frames as usize])
@@ -73,10 +86,16 @@ impl Trace {
                         }]
                     };
                     let block = instance.try_events(port).unwrap_or_else(malformed);
-                    events.extend(block.into_iter().map(|event| Event {
-                        frame: event.frame.wrapping_add(start.into()),
-                        ..event
-                    }));
+                    for Event { frame, atom } in block {
+                        let nearest = frame.clamp(0, frames.saturating_sub(1).into());
+                        self.strays.extend((nearest != frame).then(|| Stray {
+                            track: place,
+                            event: events.len(),
+                            nearest: nearest + i64::from(start),
+                        }));
+                        let frame = frame.wrapping_add(start.into());
+                        events.push(Event { frame, atom });
+                    }
                 }
                 Track::Properties(..) => {}
             }

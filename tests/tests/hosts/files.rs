@@ -92,6 +92,7 @@ fn gstreamer(sandbox: &Sandbox, uri: &str) -> Command {
     let mut command = sandbox.command("gst-launch-1.0");
     command
         .env("GST_PLUGIN_SYSTEM_PATH", elements)
+        .arg("--no-fault")
         .args(pipeline.split(' '));
     command
 }

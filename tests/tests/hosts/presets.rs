@@ -96,6 +96,6 @@ fn x42s_convolver_finds_its_impulse_in_a_moved_folder() {
 #[test]
 fn lsps_convolver_finds_its_impulse_in_a_moved_folder() {
     let uri = "http://lsp-plug.in/plugins/lv2/impulse_responses_mono";
-    let parameter = format!("{uri}/ports#ifn");
-    in_child(|sandbox| assert_file_travels(sandbox, "lsp-plugins.lv2", uri, &parameter));
+    let parameter = "http://lsp-plug.in//ports#ifn";
+    in_child(|sandbox| assert_file_travels(sandbox, "lsp-plugins.lv2", uri, parameter));
 }

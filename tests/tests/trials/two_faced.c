@@ -72,7 +72,9 @@ static void run(LV2_Handle handle, uint32_t frames) {
     out[i] = i == wrong && errs(self, "audio") ? nextafterf(in[i], 1.0f) : in[i];
     extra[i] = self->offset;
   }
-  *(float *)self->ports[LEVEL] = wrong < frames && errs(self, "control");
+  if (!has(self, "lazy")) {
+    *(float *)self->ports[LEVEL] = wrong < frames && errs(self, "control");
+  }
 
   LV2_Atom_Sequence *events = self->ports[EVENTS];
   const uint32_t capacity = events->atom.size;
@@ -83,6 +85,10 @@ static void run(LV2_Handle handle, uint32_t frames) {
       int32_t value;
     } event = {{{wrong}, {sizeof(int32_t), self->integer}}, errs(self, "event")};
     lv2_atom_sequence_append_event(events, capacity, &event.header);
+    if (has(self, "stray")) {
+      const LV2_Atom_Event stray = {{1000000}, {0, self->integer}};
+      lv2_atom_sequence_append_event(events, capacity, &stray);
+    }
   }
   self->frame += frames;
 }

@@ -14,7 +14,8 @@ const PORTS: &str = r#"lv2:port
     [ lv2:index 0 ; lv2:symbol "in" ; lv2:name "In" ; a lv2:InputPort , lv2:AudioPort ] ,
     [ lv2:index 1 ; lv2:symbol "out" ; lv2:name "Out" ; a lv2:OutputPort , lv2:AudioPort ] ,
     [ lv2:index 2 ; lv2:symbol "extra" ; lv2:name "Extra" ; a lv2:OutputPort , lv2:AudioPort ] ,
-    [ lv2:index 3 ; lv2:symbol "level" ; lv2:name "Level" ; a lv2:OutputPort , lv2:ControlPort ] ,
+    [ lv2:index 3 ; lv2:symbol "level" ; lv2:name "Level" ; a lv2:OutputPort , lv2:ControlPort ;
+      lv2:default 1 ] ,
     [ lv2:index 4 ; lv2:symbol "events" ; lv2:name "Events" ;
       a lv2:OutputPort , <http://lv2plug.in/ns/ext/atom#AtomPort> ] ,
     [ lv2:index 5 ; lv2:symbol "button" ; lv2:name "Button" ; a lv2:InputPort , lv2:ControlPort ;
@@ -125,6 +126,27 @@ fn a_plugin_that_writes_to_its_control_inputs_does_so_bridged_too() {
     let sandbox = sandbox_with(&["releases"]);
     let (_, report) = json(&mut sandbox.lv2bridge(&["verify", "--all"]));
     plugin(&report, "releases", "identical");
+}
+
+#[test]
+fn a_control_output_that_is_never_written_keeps_the_hosts_value_in_a_pipeline() {
+    let sandbox = sandbox_with(&["lazy"]);
+    let (_, report) = json(&mut sandbox.lv2bridge(&["verify", "--all", "--mode", "pipelined"]));
+    plugin(&report, "lazy", "identical");
+}
+
+#[test]
+fn an_event_outside_its_block_is_reported_as_repaired_and_hides_no_difference() {
+    let sandbox = sandbox_with(&["stray", "stray-event"]);
+    for mode in ["direct", "pipelined"] {
+        let (_, report) = json(&mut sandbox.lv2bridge(&["verify", "--all", "--mode", mode]));
+        let stray = plugin(&report, "stray", "repaired");
+        assert!(stray["port"] == "events" && stray["stamp"].as_i64() > Some(1_000_000));
+        assert_eq!(
+            plugin(&report, "stray-event", "differs")["frame"],
+            WRONG_FRAME
+        );
+    }
 }
 
 #[test]

@@ -23,6 +23,7 @@ pub struct Report {
 #[derive(Default, Serialize)]
 pub struct Summary {
     identical: usize,
+    repaired: usize,
     not_repeatable: usize,
     fails_natively: usize,
     pub differs: usize,
@@ -70,6 +71,9 @@ impl Entry {
     fn print(&self) {
         let (label, detail) = match &self.verdict {
             Verdict::Identical => ("identical", None),
+            Verdict::Repaired { cause, .. } => {
+                ("repaired", Some(format!("{cause}. All else is identical.")))
+            }
             Verdict::NotRepeatable {
                 cause, compared, ..
             } => {
@@ -111,6 +115,7 @@ impl Report {
         for entry in &plugins {
             *match entry.verdict {
                 Verdict::Identical => &mut summary.identical,
+                Verdict::Repaired { .. } => &mut summary.repaired,
                 Verdict::NotRepeatable { .. } => &mut summary.not_repeatable,
                 Verdict::FailsNatively { .. } => &mut summary.fails_natively,
                 Verdict::Differs { .. } => &mut summary.differs,
@@ -137,14 +142,15 @@ impl Report {
         self.plugins.iter().filter(shown).for_each(Entry::print);
         let Summary {
             identical,
+            repaired,
             not_repeatable,
             fails_natively,
             differs,
             not_checked,
         } = self.summary;
         say(format!(
-            "\n{identical} identical, {not_repeatable} not repeatable, {fails_natively} failing natively, \
-             {not_checked} not checked, {differs} different, in {:.0} s",
+            "\n{identical} identical, {repaired} repaired, {not_repeatable} not repeatable, \
+             {fails_natively} failing natively, {not_checked} not checked, {differs} different, in {:.0} s",
             self.seconds
         ));
     }

@@ -9,7 +9,7 @@ use std::{io, thread};
 
 use probe_host::Target;
 use probe_host::trial::{
-    Conditions, Difference, Failure, Heap, Outcome, Reference, Runner, Scenario, Trace,
+    Conditions, Difference, Failure, Heap, Outcome, Reference, Repair, Runner, Scenario, Trace,
 };
 use serde::Serialize;
 
@@ -19,6 +19,13 @@ use serde::Serialize;
 pub enum Verdict {
     /// Every output is the same to the bit.
     Identical,
+    /// The plugin stamps events in a way that LV2 forbids. The bridge moves those as it documents,
+    /// and every other bit is the same.
+    Repaired {
+        cause: String,
+        #[serde(flatten)]
+        first: Repair,
+    },
     /// Native runs disagree with each other, and the bridged run matches all that they agree on.
     NotRepeatable {
         cause: String,
@@ -49,6 +56,14 @@ impl Verdict {
             cause: format!("bridged, {cause}"),
             first: None,
         }
+    }
+
+    fn repaired(first: Repair) -> Self {
+        let Repair { port, stamp, frame } = &first;
+        let cause = format!(
+            "{port} has an event out of order or outside its block, which moves from frame {stamp} to {frame}"
+        );
+        Self::Repaired { cause, first }
     }
 
     fn differs(first: Difference) -> Self {
@@ -173,7 +188,7 @@ impl Trial<'_> {
 
     /// The inner error is the failure of a native run.
     fn compare(&self, scenario: &Scenario) -> io::Result<Result<Verdict, Failure>> {
-        let native = match self.native.run(scenario)? {
+        let mut native = match self.native.run(scenario)? {
             Ok(trace) => trace,
             Err(failure) => return Ok(Err(failure)),
         };
@@ -181,16 +196,23 @@ impl Trial<'_> {
             urids: native.urids.clone(),
             ..scenario.clone()
         };
-        match self.fault(
-            &Reference::new(native.clone()),
-            &self.run_bridged(&scenario)?,
-        ) {
-            None => Ok(Ok(Verdict::Identical)),
-            Some(fault) => match self.investigate(&scenario, &native, fault) {
-                Ok(verdict) => Ok(Ok(verdict)),
-                Err(Interruption::Native(failure)) => Ok(Err(failure)),
-                Err(Interruption::System(error)) => Err(error),
-            },
+        let bridged = self.run_bridged(&scenario)?;
+        let fault = |native: &Trace| self.fault(&Reference::new(native.clone()), &bridged);
+        let Some(difference) = fault(&native) else {
+            return Ok(Ok(Verdict::Identical));
+        };
+        let difference = match native
+            .repair(self.delay)
+            .map(|first| (first, fault(&native)))
+        {
+            Some((first, None)) => return Ok(Ok(Verdict::repaired(first))),
+            Some((_, Some(remaining))) => remaining,
+            None => difference,
+        };
+        match self.investigate(&scenario, &native, difference) {
+            Ok(verdict) => Ok(Ok(verdict)),
+            Err(Interruption::Native(failure)) => Ok(Err(failure)),
+            Err(Interruption::System(error)) => Err(error),
         }
     }
 
@@ -205,9 +227,10 @@ impl Trial<'_> {
             ..scenario.clone()
         };
         let native = |conditions| {
-            self.native
-                .run(&under(conditions))?
-                .map_err(Interruption::Native)
+            let outcome = self.native.run(&under(conditions))?;
+            let mut trace = outcome.map_err(Interruption::Native)?;
+            trace.repair(self.delay);
+            Ok::<_, Interruption>(trace)
         };
         let calm = native(CALM)?;
         let calm_ended = Instant::now();
