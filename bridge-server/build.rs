@@ -1,4 +1,4 @@
-//! Builds the one C file, and exports the one function that plugins must find in the server.
+//! Builds the C files, and exports the one function that plugins must find in the server.
 
 fn main() {
     println!("cargo::rerun-if-changed=src/log.c");
@@ -6,5 +6,11 @@ fn main() {
         .file("src/log.c")
         .warnings_into_errors(true)
         .compile("log");
+    println!("cargo::rerun-if-changed=src/barrier.c");
+    cc::Build::new()
+        .file("src/barrier.c")
+        .flags(["-fno-asynchronous-unwind-tables", "-fno-unwind-tables"])
+        .warnings_into_errors(true)
+        .compile("barrier");
     println!("cargo::rustc-link-arg-bins=-Wl,--export-dynamic-symbol=pthread_create");
 }

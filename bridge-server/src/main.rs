@@ -82,5 +82,6 @@ fn serve(host: libc::pid_t, is_group: bool) -> io::Result<()> {
         watch::start(host, stderr, None)?;
         roster::admit(socket.into(), false)?;
     }
-    jobs.serve()
+    threads::without_catching(|| jobs.serve());
+    Ok(())
 }

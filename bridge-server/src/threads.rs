@@ -51,8 +51,29 @@ pub fn spawn(name: &str, body: impl FnOnce() + Send + 'static) -> io::Result<Joi
         std::thread::Builder::new()
             .name(name.into())
             .stack_size(STACK_SIZE)
-            .spawn(body)
+            .spawn(|| without_catching(body))
     })
+}
+
+/// Runs a thread's `body` so that a plugin's exception finds no handler, and ends the server where it
+/// was thrown. Rust's runtime would catch it, after unwinding the stack that the report needs.
+pub fn without_catching<F: FnOnce()>(body: F) {
+    unsafe extern "C" {
+        fn lv2bridge_call_behind_barrier(
+            function: unsafe extern "C-unwind" fn(*mut c_void),
+            argument: *mut c_void,
+        );
+    }
+    // A function that may not unwind would count as a handler too.
+    unsafe extern "C-unwind" fn call<F: FnOnce()>(body: *mut c_void) {
+        // SAFETY: the argument is the `Option` below.
+        if let Some(body) = unsafe { &mut *body.cast::<Option<F>>() }.take() {
+            body();
+        }
+    }
+    let mut body = Some(body);
+    // SAFETY: the argument outlives the call. A panic ends the process before it unwinds.
+    unsafe { lv2bridge_call_behind_barrier(call::<F>, (&raw mut body).cast()) }
 }
 
 struct SignalStack(Pages);
