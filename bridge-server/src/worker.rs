@@ -16,8 +16,9 @@ use lv2_sys::{
     LV2_Worker_Status_LV2_WORKER_SUCCESS as SUCCESS,
 };
 use shm_protocol::abi::bytes;
-use shm_protocol::board::Place;
+use shm_protocol::board::{HANG_SIGNAL, Place};
 use shm_protocol::channel::{Channel, Forever};
+use shm_protocol::futex::MILLISECOND;
 use shm_protocol::message::{
     self, Answer, Call, Callback, FromServer, MAX_WORK_SIZE, Notice, Reply, Scope,
 };
@@ -27,6 +28,7 @@ use crate::context::{self, Route};
 use crate::host::Host;
 use crate::member::Member;
 use crate::plugin::Plugin;
+use crate::signals::Timer;
 use crate::{threads, urid};
 
 /// How many bytes may wait in each direction.
@@ -96,6 +98,10 @@ impl Worker {
         lock(&self.responses).1.reserve(RESERVED);
         let member = Arc::clone(member);
         threads::spawn("worker", move || {
+            // No host thread waits for this one, so it times its own calls.
+            let alarm = Timer::new(libc::CLOCK_MONOTONIC, HANG_SIGNAL);
+            let limit = u64::from(member.description.settings.call_timeout_ms) * MILLISECOND;
+            let set_alarm = |delay| alarm.iter().for_each(|alarm| alarm.set(delay, 0));
             let is_idle =
                 |requests: &mut Requests| requests.queue.0.is_empty() && !requests.is_closed;
             while !self
@@ -104,7 +110,10 @@ impl Worker {
                 .unwrap_or_else(PoisonError::into_inner)
                 .is_closed
             {
-                context::enter(member.host.member, Route::Nowhere, || self.finish(&member));
+                context::enter(member.host.member, Route::Nowhere, || {
+                    self.drain(&member, || set_alarm(limit));
+                    set_alarm(0);
+                });
             }
         })
         .map(drop)
@@ -112,9 +121,14 @@ impl Worker {
 
     /// Does the work that is queued, and waits for any that has begun.
     pub fn finish(&self, member: &Member) {
+        self.drain(member, || ());
+    }
+
+    fn drain(&self, member: &Member, before_each: impl Fn()) {
         if member.plugin.extensions.worker.is_some() {
             let mut request = lock(&self.working);
             while lock(&self.requests).queue.pop(&mut request) {
+                before_each();
                 work(member, Some(keep_response), &request);
             }
         }
