@@ -10,7 +10,7 @@ use shm_protocol::layout::AtomPort;
 use shm_protocol::memory::Cursor;
 use shm_protocol::narrow;
 
-use super::notes::{self, Notes};
+use super::notes::Sounding;
 use super::ports::Buffers;
 use super::queue::{Queue, Verdict};
 use crate::host::Host;
@@ -36,7 +36,7 @@ pub struct AtomOutput {
     is_touched: bool,
     /// The time of the newest event in the queue.
     latest: i64,
-    sounding: Box<Notes>,
+    sounding: Box<Sounding>,
 }
 
 impl AtomOutput {
@@ -126,11 +126,7 @@ impl AtomOutput {
                 && self.queue.push(Event { time, ..event }, types)
             {
                 self.latest = time;
-                match notes::change(&event, types) {
-                    Some((note, true)) => drop(self.sounding.insert(note)),
-                    Some((note, false)) => self.sounding.remove(note),
-                    None => {}
-                }
+                self.sounding.follow(&event, types);
             }
         };
         if is_single {

@@ -5,6 +5,9 @@ use shm_protocol::atom::{Event, Types};
 /// Every key of every channel.
 pub const COUNT: usize = 16 * 128;
 
+const SUSTAIN: u8 = 64;
+const SOSTENUTO: u8 = 66;
+
 /// A channel and a key.
 pub type Note = (u8, u8);
 
@@ -43,6 +46,40 @@ impl Notes {
                 .filter(move |key| keys & 1 << key != 0)
                 .map(move |key| [0x80 | channel, key, 0])
         })
+    }
+}
+
+/// What a stream of events has left sounding.
+#[derive(Default)]
+pub struct Sounding {
+    notes: Notes,
+    /// The pedals that are down, as if each were a key. They hold notes past their ends.
+    pedals: Notes,
+}
+
+impl Sounding {
+    #[inline]
+    pub fn follow(&mut self, event: &Event, types: &Types) {
+        let (set, (note, is_on)) = match (change(event, types), event.body) {
+            (Some(change), _) => (&mut self.notes, change),
+            (None, &[status @ 0xb0..=0xbf, pedal @ (SUSTAIN | SOSTENUTO), value])
+                if event.kind == types.midi =>
+            {
+                (&mut self.pedals, ((status & 0x0f, pedal), value >= 64))
+            }
+            _ => return,
+        };
+        if is_on {
+            set.insert(note);
+        } else {
+            set.remove(note);
+        }
+    }
+
+    /// Forgets it all, and gives the messages that end it.
+    pub fn end(&mut self) -> impl Iterator<Item = [u8; 3]> + use<> {
+        let lift = |[status, pedal, _]: [u8; 3]| [0xb0 | (status & 0x0f), pedal, 0];
+        self.notes.end().chain(self.pedals.end().map(lift))
     }
 }
 
