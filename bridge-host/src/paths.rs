@@ -2,16 +2,21 @@
 //! end up in the host's session.
 
 use std::ffi::{CStr, CString, OsStr, c_char, c_void};
-use std::fs::{self, DirBuilder};
+use std::fs::{self, DirBuilder, File};
+use std::os::fd::AsRawFd;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
-use std::os::unix::fs::DirBuilderExt;
+use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::{Component, Path, PathBuf};
 use std::sync::Mutex;
 
 use lv2_sys::{LV2_State_Free_Path, LV2_State_Make_Path, LV2_State_Map_Path};
+use nix::unistd::geteuid;
 use shm_protocol::{futex, lock, uris};
 
 use crate::features::Features;
+use crate::launch::lift;
+
+const SCRATCH_PREFIX: &str = "lv2bridge-scratch-";
 
 type PathFunction = Option<unsafe extern "C" fn(*mut c_void, *const c_char) -> *mut c_char>;
 
@@ -85,7 +90,8 @@ impl<'a> Paths<'a> {
 /// An instance's temporary folder. It is made on first use, and goes with the instance.
 pub struct Scratch {
     pub root: PathBuf,
-    is_made: Mutex<bool>,
+    /// The folder once it is made. It is locked, which tells it from one that was left behind.
+    held: Mutex<Option<File>>,
 }
 
 impl Scratch {
@@ -100,23 +106,26 @@ impl Scratch {
             )
         };
         let name = format!(
-            "lv2bridge-{}-{:016x}",
+            "{SCRATCH_PREFIX}{}-{:016x}",
             std::process::id(),
             u64::from_ne_bytes(random)
         );
         Self {
             root: std::env::temp_dir().join(name),
-            is_made: Mutex::new(false),
+            held: Mutex::new(None),
         }
     }
 
     /// A path for a new file in `folder`, which lies in the root, with its parents made.
     pub fn make(&self, folder: &Path, path: &[u8]) -> Option<CString> {
-        let mut is_made = lock(&self.is_made);
-        if !*is_made {
+        let mut held = lock(&self.held);
+        if held.is_none() {
+            self.root.parent().map(sweep);
             // It fails if someone else has made the folder first.
             DirBuilder::new().mode(0o700).create(&self.root).ok()?;
-            *is_made = true;
+            let root = File::open(&self.root).and_then(|root| lift(root.into()));
+            let root = root.inspect_err(|_| drop(fs::remove_dir(&self.root)));
+            claim(held.insert(root.ok()?.into()), 0);
         }
         let mut whole = folder.to_owned();
         whole.extend(
@@ -149,7 +158,7 @@ impl Scratch {
     }
 
     pub fn remove(&self) {
-        if std::mem::take(&mut *lock(&self.is_made)) {
+        if lock(&self.held).take().is_some() {
             let _ = fs::remove_dir_all(&self.root);
         }
     }
@@ -158,6 +167,32 @@ impl Scratch {
 impl Drop for Scratch {
     fn drop(&mut self) {
         self.remove();
+    }
+}
+
+/// Locks a folder until it is closed, and says whether that worked.
+fn claim(folder: &File, flags: i32) -> bool {
+    // SAFETY: `flock` takes no pointer.
+    unsafe { libc::flock(folder.as_raw_fd(), libc::LOCK_EX | flags) == 0 }
+}
+
+/// Removes the folders of hosts that were killed while they had no server to do that for them.
+fn sweep(temporary: &Path) {
+    for entry in fs::read_dir(temporary).into_iter().flatten().flatten() {
+        let is_ours = entry
+            .file_name()
+            .as_bytes()
+            .starts_with(SCRATCH_PREFIX.as_bytes())
+            && entry
+                .metadata()
+                .is_ok_and(|folder| folder.is_dir() && folder.uid() == geteuid().as_raw());
+        // An empty one may have been made this moment, and not be locked yet.
+        if is_ours
+            && fs::read_dir(entry.path()).is_ok_and(|mut files| files.next().is_some())
+            && File::open(entry.path()).is_ok_and(|folder| claim(&folder, libc::LOCK_NB))
+        {
+            let _ = fs::remove_dir_all(entry.path());
+        }
     }
 }
 
