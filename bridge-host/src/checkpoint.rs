@@ -76,6 +76,10 @@ impl Checkpoints {
         self.newest.clone()
     }
 
+    pub fn is_newest_suspect(&self) -> bool {
+        self.is_newest_suspect
+    }
+
     /// The state for a new server.
     pub fn choose(&mut self, prefers_previous: bool) -> Option<Arc<Checkpoint>> {
         self.is_newest_suspect = prefers_previous && self.previous.is_some();

@@ -5,7 +5,7 @@ use std::time::SystemTime;
 
 use nix::sys::signal::Signal;
 use shm_protocol::board::{Fate, HANG_SIGNAL, Place};
-use shm_protocol::description::Plugin;
+use shm_protocol::description::{Plugin, Settings};
 use shm_protocol::futex::MILLISECOND;
 use shm_protocol::report::{self, Report};
 
@@ -13,6 +13,7 @@ use crate::lifecycle::Blame;
 use crate::link::Link;
 use crate::server::End;
 use crate::status;
+use crate::stopwatch::milliseconds;
 
 /// How long a server may take to write its backtrace and end. It gives up by itself after a second.
 const LAST_WORDS: u64 = 1200 * MILLISECOND;
@@ -41,6 +42,16 @@ impl Trigger {
         } else {
             Self::Ended
         }
+    }
+
+    /// For how many nanoseconds the server had been of no use by then.
+    pub fn delay(self, settings: &Settings) -> u64 {
+        milliseconds(match self {
+            Self::HungLive => settings.hang_timeout_ms,
+            Self::HungOffline => settings.offline_timeout_ms,
+            Self::HungInCall => settings.call_timeout_ms,
+            Self::Ended | Self::Corrupt | Self::Withdrawn => 0,
+        })
     }
 
     fn is_hang(self) -> bool {
@@ -150,7 +161,7 @@ pub fn examine(link: &Link, plugin: &Plugin) -> Failure {
         Some(_) => Blame::Own,
         None if was_killed && link.has_played.load(SeqCst) => Blame::Nobody,
         None if link.is_grouped && trigger == Trigger::Ended && suspected.is_none() => {
-            Blame::Nobody
+            Blame::Unknown
         }
         None => Blame::Own,
     };

@@ -11,6 +11,8 @@ const STABLE: u64 = 2 * SECOND;
 const SUSPECT_CHECKPOINT: usize = 3;
 /// A member that has brought its group down this often gets a process of its own.
 const GROUP_PATIENCE: u32 = 2;
+/// So does every member after this many failures in a run that have no culprit.
+const MAX_UNEXPLAINED: u32 = 3;
 
 /// Whose fault a failure is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -18,6 +20,8 @@ pub enum Blame {
     Own,
     /// Another member's, or that of whoever killed a working server.
     Nobody,
+    /// That of some member of the group, and nothing tells which.
+    Unknown,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -33,6 +37,8 @@ pub struct Lifecycle {
     phase: Phase,
     /// The instance's own failures in a run.
     strikes: usize,
+    /// Its group's failures without a culprit, in a run.
+    unexplained: u32,
     /// All of its own failures.
     pub faults: u32,
     pub restarts: u32,
@@ -43,6 +49,7 @@ impl Lifecycle {
         Self {
             phase: Phase::Starting,
             strikes: 0,
+            unexplained: 0,
             faults: 0,
             restarts: 0,
         }
@@ -53,18 +60,30 @@ impl Lifecycle {
         self.phase = Phase::Running { since: now };
     }
 
-    /// The server is gone, and the cause is not known yet.
+    /// The server has been of no use since `now`, and the cause is not known yet.
     pub fn lost(&mut self, now: u64) {
-        if matches!(self.phase, Phase::Running { since } if now.saturating_sub(since) >= STABLE) {
+        if self.is_stable(now) {
             self.strikes = 0;
+            if !self.is_isolated() {
+                self.unexplained = 0;
+            }
         }
         self.phase = Phase::Restarting { at: now };
+    }
+
+    /// Whether the server has lasted long enough to be trusted.
+    pub fn is_stable(&self, now: u64) -> bool {
+        matches!(self.phase, Phase::Running { since } if now.saturating_sub(since) >= STABLE)
     }
 
     /// A server has failed, or has failed to start.
     pub fn failed(&mut self, now: u64, blame: Blame) {
         let delay = match blame {
             Blame::Nobody => Some(0),
+            Blame::Unknown => {
+                self.unexplained += 1;
+                Some(0)
+            }
             Blame::Own => {
                 self.faults += 1;
                 self.strikes += 1;
@@ -106,7 +125,7 @@ impl Lifecycle {
     }
 
     pub fn is_isolated(&self) -> bool {
-        self.faults >= GROUP_PATIENCE
+        self.faults >= GROUP_PATIENCE || self.unexplained >= MAX_UNEXPLAINED
     }
 
     /// `is_late` is the audio thread's word, which cannot wait for the lock around this.
@@ -177,6 +196,16 @@ mod tests {
         assert!(!lifecycle.is_isolated());
         crash(&mut lifecycle, STABLE, Blame::Own);
         assert!(lifecycle.is_isolated());
+    }
+
+    #[test]
+    fn group_splits_up_for_good_only_if_it_fails_again_and_again_without_a_culprit() {
+        let mut lifecycle = Lifecycle::new();
+        let isolated = [STABLE, STABLE, STABLE, STABLE, 5, 5, STABLE].map(|uptime| {
+            assert_eq!(crash(&mut lifecycle, uptime, Blame::Unknown), Some(0));
+            lifecycle.is_isolated()
+        });
+        assert_eq!(isolated, [false, false, false, false, false, true, true]);
     }
 
     #[test]

@@ -15,7 +15,7 @@ use lv2_sys::{
 use shm_protocol::message::{
     Answer, Call, Callback, MAX_STATE_SIZE, Origin, PROPERTY_OVERHEAD, Property, Reply, Scope,
 };
-use shm_protocol::{abi, lock, try_lock, uris};
+use shm_protocol::{abi, futex, lock, try_lock, uris};
 
 use crate::checkpoint::{Checkpoint, Checkpoints, Folder};
 use crate::failure::Trigger;
@@ -167,12 +167,20 @@ fn keep(
     kept
 }
 
+/// Whether the server runs on the previous checkpoint, and has yet to show that this helps. Until then
+/// the newest may be innocent, and what the plugin would save must not take its place.
+fn is_on_trial(instance: &Instance, checkpoints: &Checkpoints) -> bool {
+    checkpoints.is_newest_suspect() && !instance.life().lifecycle.is_stable(futex::now())
+}
+
 /// Gives the host the plugin's state, or the last good one if the plugin is down or fails now.
 fn save(instance: &Instance, call: &HostCall, flags: u32, store: impl Fn(&Property)) -> u32 {
     let host = &instance.host;
     let mut checkpoints = lock(&instance.checkpoints);
     let mut checkpoint = Checkpoint::default();
-    let reply = instance.link().and_then(|link| {
+    let link = instance.link();
+    let link = link.filter(|_| !is_on_trial(instance, &checkpoints));
+    let reply = link.and_then(|link| {
         instance.audio.let_blocks_finish(&link);
         let mut special = |callback: Callback| call.answer(&link, callback, &mut checkpoint.paths);
         link.call_with(
@@ -328,8 +336,8 @@ fn restore(instance: &Instance, call: &HostCall, flags: u32, retrieve: Retrieve)
     match reply {
         Ok(Reply::Status(SUCCESS)) => {}
         Ok(Reply::Status(status)) => return status,
-        // A plugin has mapped each key that it would have asked for.
-        _ => host.urids.pairs().iter().for_each(|&(key, _)| {
+        // Some plugins map each key just before they ask for it, so any URID may be one.
+        _ => host.urids.all().into_iter().for_each(|key| {
             retrieved.get(key);
         }),
     }
@@ -366,9 +374,10 @@ fn restore(instance: &Instance, call: &HostCall, flags: u32, retrieve: Retrieve)
     SUCCESS
 }
 
-/// Supervisor: saves unknown to the host. It gives nothing while the host is in a call of its own.
+/// Supervisor: saves unknown to the host. It gives nothing if that has to wait.
 pub fn take_checkpoint(instance: &Instance, link: &Link) -> Option<Result<(), Down>> {
-    let mut checkpoints = try_lock(&instance.checkpoints)?;
+    let mut checkpoints = try_lock(&instance.checkpoints)
+        .filter(|checkpoints| !is_on_trial(instance, checkpoints))?;
     let scratch = &instance.host.scratch;
     checkpoints.folders += 1;
     let folder = scratch.root.join(checkpoints.folders.to_string());

@@ -47,7 +47,7 @@ impl Schedule {
                     };
                 }
                 Some(Err(_)) => self.due = None,
-                // The host is in a call of its own.
+                // The host is in a call of its own, or the server is not trusted yet.
                 None => (self.due, self.is_saving) = (Some(now + SETTLE), false),
             }
         }
@@ -78,8 +78,12 @@ pub fn run(instance: &Instance) {
     let mut schedule = Schedule::default();
     while let Some(link) = next_link(instance) {
         let trigger = watch(instance, &link, &mut schedule);
+        // Time spent hanging is no uptime, or a plugin that always hangs would never be given up.
+        let delay = link
+            .failure()
+            .map_or(0, |(trigger, _)| trigger.delay(&instance.plugin.settings));
         let is_ours = instance.change_life(|life| {
-            life.lifecycle.lost(futex::now());
+            life.lifecycle.lost(futex::now().saturating_sub(delay));
             life.link.take().is_some()
         });
         if !is_ours {

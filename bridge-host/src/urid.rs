@@ -1,16 +1,18 @@
 //! The host's URIDs. Each pair is remembered, so that a new server starts with all of them and the
 //! host's map, which may have no lock (ffmpeg), is not called from the supervisor's thread.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::{CStr, CString};
 use std::sync::{Arc, Mutex};
 
 use lv2_sys::{LV2_URI_Map_Feature, LV2_URID_Map, LV2_URID_Unmap};
-use shm_protocol::{lock, narrow};
+use shm_protocol::{futex, lock, narrow};
 
 /// A plugin that maps more than this is running away, and must not take the host's memory with it.
 const MAX_BYTES: usize = 64 << 20;
 const PAIR_OVERHEAD: usize = 100;
+/// A host whose URIDs pass this does not get them by counting.
+const MAX_COUNTED: u32 = 1 << 18;
 
 #[derive(Default)]
 struct Table {
@@ -98,6 +100,17 @@ impl Urids {
     /// Whether the host has given this URID to the plugin or the stub.
     pub fn knows(&self, id: u32) -> bool {
         lock(&self.table).uris.contains_key(&id)
+    }
+
+    /// Every URID of a host that counts them up, as all known ones do. Of any other host, those that
+    /// have passed through here. Not all hosts bear being asked about one that they never gave out.
+    pub fn all(&self) -> BTreeSet<u32> {
+        let unique = CString::new(format!("urn:lv2bridge:newest:{}", futex::now()));
+        let newest = Some(unique.map_or(0, |uri| self.map(&uri))).filter(|&id| id <= MAX_COUNTED);
+        let known = lock(&self.table);
+        (1..newest.unwrap_or(0))
+            .chain(known.uris.keys().copied())
+            .collect()
     }
 
     pub fn pairs(&self) -> Vec<(u32, CString)> {
