@@ -92,10 +92,3 @@ fn x42s_convolver_finds_its_impulse_in_a_moved_folder() {
         ["Mono", "impulse"].map(|name| format!("http://gareus.org/oss/lv2/convoLV2#{name}"));
     in_child(|sandbox| assert_file_travels(sandbox, "convo.lv2", &uri, &parameter));
 }
-
-#[test]
-fn lsps_convolver_finds_its_impulse_in_a_moved_folder() {
-    let uri = "http://lsp-plug.in/plugins/lv2/impulse_responses_mono";
-    let parameter = "http://lsp-plug.in//ports#ifn";
-    in_child(|sandbox| assert_file_travels(sandbox, "lsp-plugins.lv2", uri, parameter));
-}

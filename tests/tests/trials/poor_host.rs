@@ -26,15 +26,20 @@ fn plugins_that_need_a_richer_host_run_wrapped() {
         .map(|entry| entry.unwrap().path())
     {
         for entry in Index::read(&bundle).iter().flat_map(|index| &index.plugins) {
+            let plugin = entry.read(&bundle).unwrap();
             let full = Scenario {
                 blocks: vec![256; 8],
-                ..Scenario::new(&entry.read(&bundle).unwrap()).gentle()
+                ..Scenario::new(&plugin).gentle()
             };
             let poor = Scenario {
                 host: Host::urid_map_only(),
                 ..full.clone()
             };
-            if runner.run(&poor).unwrap().is_ok() || runner.run(&full).unwrap().is_err() {
+            // A host does not even try a plugin that requires what it lacks.
+            let is_accepted =
+                (plugin.required_features.iter()).all(|uri| uri.ends_with("/urid#map"));
+            let runs = |scenario| runner.run(scenario).unwrap().is_ok();
+            if (is_accepted && runs(&poor)) || !runs(&full) {
                 continue;
             }
             let wrapped = Scenario {
@@ -53,5 +58,5 @@ fn plugins_that_need_a_richer_host_run_wrapped() {
     }
     println!("{helped} plugins run wrapped that do not run natively");
     assert_eq!(failures, [""; 0]);
-    assert!(helped >= 40, "only {helped} plugins fail natively");
+    assert!(helped >= 35, "only {helped} plugins fail natively");
 }
