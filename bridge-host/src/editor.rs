@@ -38,6 +38,8 @@ const CLOSING_PATIENCE: Duration = Duration::from_millis(300);
 const SLICE: Duration = Duration::from_millis(2);
 /// How long one idle call may spend on an editor that does not stop talking.
 const MAX_IDLE: Duration = Duration::from_millis(10);
+/// How many of its calls get through in one idle call however slow the machine is.
+const LEAST_ORDERS: usize = 64;
 
 #[repr(C)]
 pub struct Editor {
@@ -107,13 +109,17 @@ impl Editor {
 
     /// Passes on what has gathered in both directions, and says whether the user has closed the editor.
     fn idle(&self) -> bool {
-        let started = Instant::now();
         lock(&self.session).begin_round();
-        while started.elapsed() < MAX_IDLE && !self.is_cleaned_up.load(SeqCst) {
+        let started = Instant::now();
+        let has_time = |&count: &usize| count < LEAST_ORDERS || started.elapsed() < MAX_IDLE;
+        for _ in (0..).take_while(has_time) {
             let Some(order) = lock(&self.session).next_order() else {
                 break;
             };
             self.carry_out(order);
+            if self.is_cleaned_up.load(SeqCst) {
+                break;
+            }
         }
         let mut session = lock(&self.session);
         session.end_round();

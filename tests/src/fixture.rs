@@ -66,6 +66,9 @@ impl Fixture {
             if name == "faulty" {
                 compiler.args(["faults.c", "exception.cpp", "-lstdc++"]);
             }
+            if name == "editor" {
+                compiler.args(["editor_ui.c", "-l:libX11.so.6"]);
+            }
             compiler.succeed();
             fs::rename(partial, &library).unwrap();
         }

@@ -6,6 +6,7 @@
 
 mod child;
 mod command;
+mod editor_desktop;
 mod fixture;
 mod jack;
 pub mod process;
@@ -16,6 +17,7 @@ mod xvfb;
 
 pub use child::{ChildHost, in_child};
 pub use command::{Background, Finished, Run};
+pub use editor_desktop::{Desktop, Picture, Window, plugin_code_in};
 pub use fixture::{FIXTURE, Fixture, WIDE_CHANNELS, WIDE_CONTROLS};
 pub use jack::Jack;
 pub use product::{i386_root, lv2bridge, target_dir, workspace};

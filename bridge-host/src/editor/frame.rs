@@ -130,6 +130,8 @@ impl Frame {
         let outer = display.create(parent.unwrap_or(display.root), WAITING_SIZE, events);
         let inner = display.create(outer, WAITING_SIZE, watch::CHILDREN | watch::EXPOSURE);
         display.set_mapped(inner, true);
+        let class = b"lv2bridge\0lv2bridge\0";
+        display.set_text(outer, atoms::WM_CLASS, atoms::STRING, class);
         let mut close_request = 0;
         if parent.is_some() {
             display.set_mapped(outer, true);
@@ -144,12 +146,6 @@ impl Frame {
             let (name, utf8) = (display.atom(c"_NET_WM_NAME"), display.atom(c"UTF8_STRING"));
             display.set_text(outer, name, utf8, title.to_bytes());
             display.set_text(outer, atoms::WM_NAME, atoms::STRING, title.to_bytes());
-            display.set_text(
-                outer,
-                atoms::WM_CLASS,
-                atoms::STRING,
-                b"lv2bridge\0lv2bridge\0",
-            );
         }
         // The server may use the inner window as soon as it hears of it.
         display.size(inner);
