@@ -20,6 +20,7 @@ mod recap;
 pub mod rehearsal;
 mod staging;
 mod tape;
+mod turn;
 mod wires;
 
 use std::io;

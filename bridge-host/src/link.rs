@@ -161,7 +161,13 @@ impl Link {
         if self.board.fate.load(SeqCst) != 0 {
             self.fail(Trigger::Ended, None);
         }
-        self.failure.load(SeqCst) == 0
+        !self.has_failed()
+    }
+
+    /// Whether it has been declared failed. Unlike [`Self::is_alive`], this does not touch the board.
+    #[inline]
+    pub fn has_failed(&self) -> bool {
+        self.failure.load(SeqCst) != 0
     }
 
     /// Fails any call that still waits `grace` nanoseconds from now.

@@ -16,6 +16,13 @@ use crate::member::Member;
 
 const FLOAT: usize = size_of::<f32>();
 
+/// Whether two runs of controls differ within the shorter. Like a cursor, it avoids the C library.
+#[inline]
+fn differ(left: &[u8], right: &[u8]) -> bool {
+    let pairs = left.as_chunks::<FLOAT>().0.iter().zip(right.as_chunks().0);
+    pairs.fold(false, |differ, (left, right)| differ | (left != right))
+}
+
 /// Where a port is connected.
 #[derive(Clone, Copy)]
 struct Connection {
@@ -124,9 +131,8 @@ impl Buffers {
 
     /// Takes in a request's ports, and says whether they may change the plugin's state.
     pub fn read(&mut self, member: &Member, request: &Request, input: &mut Cursor) -> Option<bool> {
-        let has = |flag| request.flags & flag != 0;
         let mut changed = false;
-        if has(block::RUN) {
+        if request.has(block::RUN) {
             for &index in &self.layout.optional {
                 let is_null = input.get::<u32>()? == 0;
                 if std::mem::replace(&mut self.connections[index as usize].is_null, is_null)
@@ -137,14 +143,14 @@ impl Buffers {
             }
         }
         let (inputs, outputs) = self.controls.split_at_mut(self.sent_controls.len());
-        if has(block::RUN | block::PROGRAM) {
+        if request.has(block::RUN | block::PROGRAM) {
             input.read(inputs)?;
-            changed = *inputs != *self.sent_controls;
+            changed = differ(inputs, &self.sent_controls);
             if changed {
                 self.sent_controls.copy_from_slice(inputs);
             }
         }
-        if has(block::SEEDED_CONTROLS) {
+        if request.has(block::SEEDED_CONTROLS) {
             for (value, replied) in outputs
                 .as_chunks_mut::<FLOAT>()
                 .0
@@ -158,10 +164,10 @@ impl Buffers {
                 }
             }
         }
-        if has(block::RUN) {
+        if request.has(block::RUN) {
             self.frames =
                 Some(request.frames).filter(|&frames| frames <= self.layout.max_frames)? as usize;
-            self.read_signals(member, has(block::SEEDED), input)?;
+            self.read_signals(member, request.has(block::SEEDED), input)?;
             let types = &member.host.types;
             for atom in &mut self.atom_inputs {
                 changed |= atom.read(types, input)?;
@@ -169,7 +175,11 @@ impl Buffers {
             for atom in &mut self.atom_outputs {
                 atom.open(input)?;
             }
-            for atom in self.atom_inputs.iter_mut().filter(|_| has(block::PROLOGUE)) {
+            for atom in self
+                .atom_inputs
+                .iter_mut()
+                .filter(|_| request.has(block::PROLOGUE))
+            {
                 atom.read_prologue(input)?;
             }
             self.atom_inputs.iter_mut().for_each(AtomBuffer::present);
@@ -219,14 +229,14 @@ impl Buffers {
 
     /// Whether the control inputs are no longer as the host sent them.
     pub fn has_rewritten_controls(&self) -> bool {
-        !self.controls.starts_with(&self.sent_controls)
+        differ(&self.controls, &self.sent_controls)
     }
 
     /// Writes a reply's ports, and says whether the plugin announces a change of its state.
     pub fn write(&mut self, types: &Types, flags: u32, output: &mut Cursor) -> Option<bool> {
         let (inputs, outputs) = self.controls.split_at(self.sent_controls.len());
         output.write(outputs)?;
-        self.replied_controls.copy_from_slice(outputs);
+        Cursor::over(&mut self.replied_controls).write(outputs)?;
         if flags & (block::PROGRAM | block::REWRITTEN) != 0 {
             output.write(inputs)?;
         }

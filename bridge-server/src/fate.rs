@@ -117,6 +117,7 @@ pub fn die(fate: Fate, detail: i32) -> ! {
 fn release_host() {
     context::with_route(|route| {
         if let Route::Ring(ring, _) = route {
+            ring.set_dying();
             ring.header().baton.hand_back(context::thread());
         }
     });

@@ -4,10 +4,10 @@ use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
-use shm_protocol::block::{self, Reply, Request};
+use shm_protocol::block::{self, Reply, Request, flag};
 use shm_protocol::board::Fate;
 use shm_protocol::layout::Layout;
-use shm_protocol::memory::Pages;
+use shm_protocol::memory::{Cursor, Pages};
 use shm_protocol::message::{MAX_WORK_SIZE, Notice};
 use shm_protocol::ring::Ring;
 use shm_protocol::{fpu, futex, lock, uris};
@@ -16,6 +16,10 @@ use crate::buffers::Buffers;
 use crate::context::{self, Route};
 use crate::member::Member;
 use crate::{fate, programs, urid, watchdog, worker};
+
+/// One block in this many is timed for `lv2bridge status`, since reading the clock is a fair part of a
+/// short block's cost. It is prime, so that it does not fall in step with a plugin's own cycles.
+const TIMED_BLOCKS: u32 = 13;
 
 pub struct Runner {
     pub buffers: Buffers,
@@ -80,90 +84,95 @@ impl Runner {
         let request: Request = input
             .get()
             .filter(|request: &Request| request.seal == block::request_seal(self.next))?;
-        let has = |flag| request.flags & flag != 0;
-        if !has(block::LIVE) {
+        if !request.has(block::LIVE) {
             member.await_checkpoint();
         }
-        let started = futex::now();
-        watchdog::begin_block(started, request.priority);
+        let started = self.next.is_multiple_of(TIMED_BLOCKS).then(futex::now);
+        watchdog::begin_block(request.priority);
         context::enter(
             member.host.member,
-            Route::Ring(ring, has(block::LIVE)),
+            Route::Ring(ring, request.has(block::LIVE)),
             || {
-                let (plugin, host) = (&member.plugin, member.host);
-                fpu::set_mode(request.fpu);
-                if has(block::DROPPED_EVENTS)
-                    && !std::mem::replace(&mut self.has_told_of_drops, true)
-                {
-                    let text = format!(
-                        "lv2bridge: {} has lost events that were larger than its port, or that waited for too long. Further losses are not logged.\n",
-                        member.description.name
-                    );
-                    host.tell(Notice::Log(
-                        urid::map(host, uris::LOG_ERROR),
-                        text.as_bytes(),
-                    ));
-                }
-                // A restored state may be partial, or take a block to apply.
-                self.changed |=
-                    member.is_restored.load(Relaxed) && member.is_restored.swap(false, Relaxed);
-                let mut flags = request.flags & block::PROGRAM;
-                let mut before = None;
-                if has(block::RUN) {
-                    // The host has skipped `end_run`, or passed it a wrong handle as PipeWire does.
-                    self.end_run(member);
-                    flags |= block::SIGNALS;
-                } else {
-                    before = Some(self.buffers.signal_digest());
-                }
-                self.changed |= self.buffers.read(member, &request, &mut input)?;
-                if has(block::PROGRAM) {
-                    programs::select(plugin, request.bank, request.program);
-                    self.changed = true;
-                }
-                if has(block::RUN) {
-                    plugin.run(request.frames);
-                }
-                for _ in 0..request.responses {
-                    worker::respond(plugin, input.get_sized(&mut self.response)?);
-                }
-                if let Some(interface) = plugin.extensions.worker {
-                    let responded =
-                        (has(block::RUN) && host.worker.deliver(plugin)) || request.responses > 0;
-                    self.changed |= responded;
-                    self.owes_end_run |=
-                        interface.end_run.is_some() && (has(block::RUN) || responded);
-                    let awaits_host = host.worker.take_scheduled() || has(block::AWAIT_RESPONSES);
-                    if has(block::END_RUN) || !awaits_host {
-                        self.end_run(member);
-                    }
-                }
-                flags |= if self.owes_end_run {
-                    block::END_RUN_OWED
-                } else {
-                    0
-                };
-                flags |= if before.is_some_and(|before| before != self.buffers.signal_digest()) {
-                    block::SIGNALS
-                } else {
-                    0
-                };
-                if has(block::SEEDED) && self.buffers.has_rewritten_controls() {
-                    flags |= block::REWRITTEN;
-                }
-
+                let flags = self.run(member, &request, &mut input)?;
+                let busy = started.map_or(0, |started| {
+                    u32::try_from(futex::now() - started).unwrap_or(u32::MAX)
+                });
                 let mut output = ring.slot(slot);
-                let busy = u32::try_from(futex::now() - started).unwrap_or(u32::MAX);
                 output.put(Reply {
                     seal: block::reply_seal(self.next),
                     flags,
                     busy,
                 })?;
-                self.changed |= self.buffers.write(&host.types, flags, &mut output)?;
-                self.changed = self.changed && !host.note_change();
+                self.changed |= self.buffers.write(&member.host.types, flags, &mut output)?;
+                self.changed = self.changed && !member.host.note_change();
                 Some(())
             },
         )
+    }
+
+    /// Makes the calls that a request asks for, and gives the reply's flags.
+    #[inline]
+    fn run(&mut self, member: &Member, request: &Request, input: &mut Cursor) -> Option<u32> {
+        let (plugin, runs) = (&member.plugin, request.has(block::RUN));
+        fpu::set_mode(request.fpu);
+        if request.has(block::DROPPED_EVENTS) {
+            self.tell_of_drops(member);
+        }
+        // A restored state may be partial, or take a block to apply.
+        self.changed |= member.is_restored.load(Relaxed) && member.is_restored.swap(false, Relaxed);
+        if runs {
+            // The host has skipped `end_run`, or passed it a wrong handle as PipeWire does.
+            self.end_run(member);
+        }
+        let signals = (!runs).then(|| self.buffers.signal_digest());
+        self.changed |= self.buffers.read(member, request, input)?;
+        if request.has(block::PROGRAM) {
+            programs::select(plugin, request.bank, request.program);
+            self.changed = true;
+        }
+        if runs {
+            plugin.run(request.frames);
+        }
+        if let Some(interface) = plugin.extensions.worker {
+            for _ in 0..request.responses {
+                worker::respond(plugin, input.get_sized(&mut self.response)?);
+            }
+            let worker = &member.host.worker;
+            let responded = (runs && worker.deliver(plugin)) || request.responses > 0;
+            self.changed |= responded;
+            self.owes_end_run |= interface.end_run.is_some() && (runs || responded);
+            let awaits_host = worker.take_scheduled() || request.has(block::AWAIT_RESPONSES);
+            if request.has(block::END_RUN) || !awaits_host {
+                self.end_run(member);
+            }
+        }
+        Some(
+            request.flags & block::PROGRAM
+                | flag(block::END_RUN_OWED, self.owes_end_run)
+                | flag(
+                    block::SIGNALS,
+                    signals.is_none_or(|before| before != self.buffers.signal_digest()),
+                )
+                | flag(
+                    block::REWRITTEN,
+                    request.has(block::SEEDED) && self.buffers.has_rewritten_controls(),
+                ),
+        )
+    }
+
+    #[cold]
+    fn tell_of_drops(&mut self, member: &Member) {
+        if !std::mem::replace(&mut self.has_told_of_drops, true) {
+            let text = format!(
+                "lv2bridge: {} has lost events that were larger than its port, or that waited \
+                 for too long. Further losses are not logged.\n",
+                member.description.name
+            );
+            member.host.tell(Notice::Log(
+                urid::map(member.host, uris::LOG_ERROR),
+                text.as_bytes(),
+            ));
+        }
     }
 
     fn end_run(&mut self, member: &Member) {

@@ -21,7 +21,8 @@ const RUNAWAY: u64 = 100 * MILLISECOND;
 
 thread_local! {
     static PRECISE: Cell<*const Timer> = const { Cell::new(ptr::null()) };
-    static BLOCK_STARTED: Cell<u64> = const { Cell::new(0) };
+    /// When a tick first found the thread in its present block, or zero.
+static BLOCK_SEEN: Cell<u64> = const { Cell::new(0) };
     static PRIORITY: Cell<u32> = const { Cell::new(0) };
 }
 
@@ -40,8 +41,8 @@ pub fn guard(body: impl FnOnce()) {
 
 /// Notes a block's start, and takes the priority that it asks for if the user has the right.
 #[inline]
-pub fn begin_block(now: u64, priority: u32) {
-    BLOCK_STARTED.set(now);
+pub fn begin_block(priority: u32) {
+    BLOCK_SEEN.set(0);
     set_priority(priority);
 }
 
@@ -66,7 +67,9 @@ extern "C" fn tick(_: libc::c_int) {
         context::with_route(|route| {
             let Route::Ring(ring, _) = route else { return };
             let (now, wake_at) = (futex::now(), ring.header().wake_at.load(Relaxed));
-            if now.saturating_sub(BLOCK_STARTED.get()) > RUNAWAY {
+            if BLOCK_SEEN.get() == 0 {
+                BLOCK_SEEN.set(now);
+            } else if now.saturating_sub(BLOCK_SEEN.get()) > RUNAWAY {
                 set_priority(0);
             }
             if wake_at == 0 {

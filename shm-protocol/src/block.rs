@@ -77,6 +77,20 @@ pub struct Request {
     pub responses: u32,
 }
 
+impl Request {
+    /// Whether it has any of these flags.
+    #[inline]
+    pub fn has(&self, flags: u32) -> bool {
+        self.flags & flags != 0
+    }
+}
+
+/// A flag if it is to be set, and otherwise none.
+#[inline]
+pub fn flag(flag: u32, is_set: bool) -> u32 {
+    if is_set { flag } else { 0 }
+}
+
 /// The start of a reply.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default)]
@@ -85,7 +99,7 @@ pub struct Reply {
     pub seal: u32,
     /// What was done.
     pub flags: u32,
-    /// How long the plugin took, in nanoseconds.
+    /// How long the plugin took, in nanoseconds, or zero if this block was not timed.
     pub busy: u32,
 }
 

@@ -33,6 +33,7 @@ impl Bell {
     }
 
     /// Wakes the sleeper whatever the word says, which may have been overwritten.
+    #[inline]
     pub fn ring_regardless(&self) {
         self.0.store(AWAKE, SeqCst);
         futex::wake(&self.0);

@@ -172,6 +172,7 @@ impl Shared {
     }
 
     /// The structure at the start.
+    #[inline]
     pub fn header<T: Atomics>(&self) -> &T {
         assert!(size_of::<T>() <= self.0.size);
         // SAFETY: it fits, a page is aligned enough, and any content is a valid `T`.
@@ -179,6 +180,7 @@ impl Shared {
     }
 
     /// A cursor over `size` bytes from `offset`.
+    #[inline]
     pub fn cursor(&self, offset: usize, size: usize) -> Cursor<'_> {
         assert!(offset <= self.0.size && size <= self.0.size - offset);
         Cursor {
@@ -186,6 +188,38 @@ impl Shared {
             size,
             position: 0,
             memory: std::marker::PhantomData,
+        }
+    }
+}
+
+/// Like `memcpy`. A server that has just been switched to pays for each page that it touches, which for a
+/// short block is more than the copy, so those are copied without a call to the C library.
+///
+/// # Safety
+/// Both have `size` bytes, and they do not overlap.
+#[inline]
+unsafe fn copy(from: *const u8, to: *mut u8, size: usize) {
+    const SHORT: usize = 1024;
+    /// Volatile, or the compiler would turn the loop back into a call.
+    #[inline]
+    unsafe fn copy_as<T>(from: *const u8, to: *mut u8, size: usize) {
+        #[repr(C, packed)]
+        struct Unaligned<T>(T);
+        for offset in (0..size / size_of::<T>()).map(|count| count * size_of::<T>()) {
+            // SAFETY: the offset lies within both.
+            unsafe {
+                to.add(offset)
+                    .cast::<Unaligned<T>>()
+                    .write(from.add(offset).cast::<Unaligned<T>>().read_volatile())
+            };
+        }
+    }
+    // SAFETY: the caller vouches for both.
+    unsafe {
+        match size {
+            ..=SHORT if size.is_multiple_of(8) => copy_as::<u64>(from, to, size),
+            ..=SHORT if size.is_multiple_of(4) => copy_as::<u32>(from, to, size),
+            _ => ptr::copy_nonoverlapping(from, to, size),
         }
     }
 }
@@ -236,7 +270,7 @@ impl<'a> Cursor<'a> {
     pub fn read(&mut self, bytes: &mut [u8]) -> Option<()> {
         let from = self.advance(bytes.len())?;
         // SAFETY: `from` has that many mapped bytes, which no Rust reference covers.
-        unsafe { ptr::copy_nonoverlapping(from, bytes.as_mut_ptr(), bytes.len()) };
+        unsafe { copy(from, bytes.as_mut_ptr(), bytes.len()) };
         Some(())
     }
 
@@ -245,7 +279,7 @@ impl<'a> Cursor<'a> {
     pub fn write(&mut self, bytes: &[u8]) -> Option<()> {
         let to = self.advance(bytes.len())?;
         // SAFETY: as for `read`.
-        unsafe { ptr::copy_nonoverlapping(bytes.as_ptr(), to, bytes.len()) };
+        unsafe { copy(bytes.as_ptr(), to, bytes.len()) };
         Some(())
     }
 

@@ -36,7 +36,7 @@ pub struct Header {
     submitted: AtomicU8,
     completed: AtomicU8,
     asking: AtomicU8,
-    spare: AtomicU8,
+    dying: AtomicU8,
     queue: [AtomicU8; MAX_SLOTS],
 }
 
@@ -162,6 +162,17 @@ impl Ring {
         self.header()
             .completed
             .store(low(number).wrapping_add(1), SeqCst);
+    }
+
+    /// Server: says that the oldest request will never have a reply. It is safe in a signal handler.
+    pub fn set_dying(&self) {
+        self.header().dying.store(1, SeqCst);
+    }
+
+    /// Stub: whether there is a reason to look at the board.
+    #[inline]
+    pub fn is_dying(&self) -> bool {
+        self.header().dying.load(SeqCst) != 0
     }
 
     /// Whether the mailbox holds a callback that has no answer yet.

@@ -53,6 +53,7 @@ pub struct Conduit {
     runner: Runner,
     /// The numbers of the oldest request under way, and of the next.
     oldest: u32,
+
     next: u32,
 }
 
@@ -74,6 +75,7 @@ impl Conduit {
             ring,
             runner,
             oldest: 0,
+
             next: 0,
         })
     }
@@ -90,8 +92,9 @@ impl Conduit {
         (self.next, self.ring.slot(slot))
     }
 
+    /// Wakes the server for the request in `slot`. A caller without real-time priority `yields` to it.
     #[inline]
-    pub fn submit(&mut self, slot: u8) {
+    pub fn submit(&mut self, slot: u8, yields: bool) {
         let here = sched_getcpu().unwrap_or(0);
         if let Runner::Thread {
             id,
@@ -110,7 +113,13 @@ impl Conduit {
         self.ring.submit(self.next, slot);
         self.next = self.next.wrapping_add(1);
         match self.runner {
-            Runner::Thread { .. } => self.ring.header().bell.ring(),
+            Runner::Thread { inherits, .. } => {
+                self.ring.header().bell.ring();
+                // A caller that sleeps is woken on another core, unless it has real-time priority. One that yields stays.
+                if yields && inherits && self.ring.is_busy() {
+                    let _ = nix::sched::sched_yield();
+                }
+            }
             Runner::Lane(_) => self.summon(here),
         }
     }
@@ -153,8 +162,8 @@ impl Conduit {
     ) -> Result<bool, Down> {
         let mut has_waited = false;
         while !self.is_complete()? {
-            if !self.link.is_alive() {
-                return Err(Down);
+            if self.link.has_failed() || self.ring.is_dying() {
+                return Err(self.link.fail(Trigger::Ended, None));
             }
             let mut now = futex::now();
             if self.ring.is_asking() {
@@ -176,6 +185,9 @@ impl Conduit {
             }
             let deadline = patience.deadline.as_deref().copied().unwrap_or(u64::MAX);
             if has_waited || now >= deadline {
+                if !self.link.is_alive() {
+                    return Err(Down);
+                }
                 self.nudge();
             }
             if now >= deadline {
@@ -203,8 +215,12 @@ impl Conduit {
             matches!(self.runner, Runner::Lane(_)) && header.running.load(Relaxed) == 0;
         let until = deadline.min(now + if is_idle_lane { LANE_PATIENCE } else { SLICE });
         header.wake_at.store(until, Relaxed);
-        let is_ready =
-            || self.is_complete().unwrap_or(true) || self.ring.is_asking() || !self.link.is_alive();
+        let is_ready = || {
+            self.is_complete().unwrap_or(true)
+                || self.ring.is_asking()
+                || self.ring.is_dying()
+                || self.link.has_failed()
+        };
         let lent = match self.runner {
             Runner::Thread {
                 id, inherits: true, ..

@@ -11,12 +11,13 @@ use shm_protocol::layout::Layout;
 use shm_protocol::{narrow, uris, whole};
 
 use super::Audio;
-use super::flights::{Flights, Turn, Waiting};
+use super::flights::Flights;
 use super::outage::{Outage, Stretch};
 use super::pace::{self, Pace};
 use super::ports::Buffers;
 use super::staging::{Piece, Staging};
 use super::tape::frames;
+use super::turn::{Turn, Waiting};
 use crate::host::Host;
 use crate::plan::Plan;
 use crate::stopwatch::milliseconds;
@@ -34,8 +35,10 @@ pub struct Engine {
     /// How many frames have been gathered, once the host's blocks are being regrouped.
     gathered: Option<u32>,
     pace: Pace,
-    /// The real-time priority that the host had when it became live.
+    /// The real-time priority that the host had at its first block, or when it became live.
     priority: u32,
+    /// Whether no block has run since `activate`.
+    is_fresh: bool,
     /// A frame's length in nanoseconds, times 2^16.
     frame_time: u64,
     deadline: Option<u64>,
@@ -70,6 +73,7 @@ impl Engine {
             gathered: None,
             pace: Pace::default(),
             priority: 0,
+            is_fresh: true,
             frame_time: u64::from(whole(1e9 / rate.max(1000.0) * 256.0)) << 8,
             deadline: plugin.settings.deadline_ms.map(milliseconds),
             free_wheeling_port: with_role(&layout.control_inputs, Role::FreeWheeling),
@@ -99,7 +103,7 @@ impl Engine {
         self.flights.clear();
         self.flights.has_landed = false;
         self.gathered = self.gathered.map(|_| 0);
-        self.last_frames = 0;
+        (self.last_frames, self.is_fresh) = (0, true);
         self.outage.reset();
         self.start_tape();
         // Hosts activate anew before they export.
@@ -175,7 +179,8 @@ impl Engine {
                 self.duration(self.plan.period),
             );
         }
-        if self.pace.is_live() && !was_live {
+        if (self.pace.is_live() && !was_live) || self.is_fresh {
+            self.is_fresh = false;
             self.priority = pace::real_time_priority();
         }
     }

@@ -2,10 +2,10 @@
 
 use std::collections::VecDeque;
 use std::io;
-use std::sync::MutexGuard;
+
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
-use shm_protocol::block::{self, Reply, Request};
+use shm_protocol::block::{self, Reply, Request, flag};
 use shm_protocol::description::Settings;
 use shm_protocol::futex::{self, MILLISECOND};
 use shm_protocol::layout::Layout;
@@ -16,65 +16,15 @@ use super::atom_input::Span;
 use super::conduit::{Conduit, Patience};
 use super::ports::Buffers;
 use super::staging::{Piece, Staging};
+use super::turn::{Turn, Waiting};
 use super::{Audio, pace};
 use crate::failure::Trigger;
 use crate::stopwatch::{Stopwatch, milliseconds};
 
 /// A restarted plugin does not start notes that have waited for longer than this.
 const OLDEST_NOTE_SECONDS: f64 = 0.1;
-/// How much of the load figure each block leaves in place.
-const LOAD_MEMORY: f32 = 0.98;
-
-/// How long a host's call waits.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Waiting {
-    /// Until this time, and only for its own requests.
-    Live(u64),
-    /// For every reply, and for a restart.
-    Offline,
-    /// For every reply, but not for a restart.
-    Settling,
-}
-
-/// One call of the host's.
-pub struct Turn<'a> {
-    pub audio: &'a Audio,
-    pub waiting: Waiting,
-    /// The time of the first frame whose output has not been given yet.
-    pub clock: i64,
-    /// The real-time priority that the host had when it became live, or zero.
-    pub priority: u32,
-    /// When it began, by the wall clock.
-    began: u64,
-    /// How many of the newest flights are its own.
-    own: usize,
-    conduit: Option<MutexGuard<'a, Option<Conduit>>>,
-}
-
-impl<'a> Turn<'a> {
-    #[inline]
-    pub fn new(audio: &'a Audio, waiting: Waiting, clock: i64, priority: u32, began: u64) -> Self {
-        Self {
-            audio,
-            waiting,
-            clock,
-            priority,
-            began,
-            own: 0,
-            conduit: None,
-        }
-    }
-
-    #[inline]
-    pub fn is_live(&self) -> bool {
-        matches!(self.waiting, Waiting::Live(_))
-    }
-
-    #[inline]
-    fn conduit(&mut self) -> Option<&mut Conduit> {
-        self.conduit.as_mut()?.as_mut()
-    }
-}
+/// How much of the load figure each timed block leaves in place.
+const LOAD_MEMORY: f32 = 0.95;
 
 #[derive(Clone, Copy, Default)]
 struct Flight {
@@ -176,7 +126,7 @@ impl Flights {
             turn.conduit = try_lock(&turn.audio.conduit);
         }
         let is_current = turn.conduit().is_some_and(|conduit| {
-            conduit.link.generation == self.generation && conduit.link.is_alive()
+            conduit.link.generation == self.generation && !conduit.link.has_failed()
         });
         is_current || self.reconnect(turn, staging)
     }
@@ -260,7 +210,7 @@ impl Flights {
         }
         let program = self.program.take();
         let [bank, number] = program.unwrap_or_default();
-        let flag = |flag, is_set: bool| if is_set { flag } else { 0 };
+
         let flags = flags
             | piece.map_or(0, |(piece, _)| {
                 let is_first = !self.has_landed || self.missed == Missed::Everything;
@@ -343,6 +293,7 @@ impl Flights {
         write: impl FnOnce(&mut Cursor, &mut Staging) -> Option<()>,
     ) {
         let (audio, priority) = (turn.audio, if turn.is_live() { turn.priority } else { 0 });
+        let is_ordinary = turn.priority == 0;
         let Some(conduit) = turn.conduit() else {
             return;
         };
@@ -362,12 +313,11 @@ impl Flights {
                 .map_or(0, |responses| responses.count(self.generation)),
             ..flight.request
         };
-        request.flags |= if recap.is_some() { block::PROLOGUE } else { 0 };
-        request.flags |= if responses.is_some() && audio.host.work.is_any() {
-            block::AWAIT_RESPONSES
-        } else {
-            0
-        };
+        request.flags |= flag(block::PROLOGUE, recap.is_some());
+        request.flags |= flag(
+            block::AWAIT_RESPONSES,
+            responses.is_some() && audio.host.work.is_any(),
+        );
         let write = || {
             slot.put(request)?;
             match flight.copy {
@@ -391,7 +341,7 @@ impl Flights {
                 .map_or(Some(()), |responses| slot.write(responses.take()))
         };
         match write() {
-            Some(()) => conduit.submit(flight.slot),
+            Some(()) => conduit.submit(flight.slot, is_ordinary),
             None => drop(conduit.corrupt()),
         }
     }
@@ -416,7 +366,7 @@ impl Flights {
                 return true;
             };
             let [live, offline, call] = self.limits;
-            let mut limit = if turn.is_live() || flight.request.flags & block::LIVE != 0 {
+            let mut limit = if turn.is_live() || flight.request.has(block::LIVE) {
                 (live, Trigger::HungLive)
             } else {
                 (offline, Trigger::HungOffline)
@@ -504,11 +454,13 @@ impl Flights {
         staging.read(&mut slot, reply.flags, flight.piece, &audio.ports, clock)?;
         self.is_end_run_owed = reply.flags & block::END_RUN_OWED != 0;
         self.has_new_signals = has_signals && flight.piece.is_none();
-        if let Some(piece) = flight.piece {
+        if flight.piece.is_some() {
             self.has_landed = true;
             if !conduit.link.has_played.load(Relaxed) {
                 conduit.link.has_played.store(true, SeqCst);
             }
+        }
+        if let Some(piece) = flight.piece.filter(|_| reply.busy != 0) {
             self.load = (
                 self.load.0 * LOAD_MEMORY + reply.busy as f32,
                 self.load.1 * LOAD_MEMORY + piece.frames as f32,
