@@ -43,7 +43,6 @@ pub struct Engine {
     frame_time: u64,
     deadline: Option<u64>,
     free_wheeling_port: Option<u32>,
-    latency_port: Option<u32>,
     appended_latency_port: Option<u32>,
     is_resizable: bool,
     flights: Flights,
@@ -77,7 +76,6 @@ impl Engine {
             frame_time: u64::from(whole(1e9 / rate.max(1000.0) * 256.0)) << 8,
             deadline: plugin.settings.deadline_ms.map(milliseconds),
             free_wheeling_port: with_role(&layout.control_inputs, Role::FreeWheeling),
-            latency_port: with_role(&layout.control_outputs, Role::Latency),
             appended_latency_port: plugin
                 .appended_latency_port
                 .then(|| narrow(plugin.ports.len())),
@@ -313,7 +311,7 @@ impl Engine {
         );
 
         let wet = self.staging.tape.overlap(&times);
-        let own_latency = self.latency_port.map_or(0, |index| {
+        let own_latency = self.staging.latency_port.map_or(0, |index| {
             whole(f32::from_bits(buffers.ports.value(index)).into())
         });
         for (part, is_wet) in [
@@ -342,7 +340,7 @@ impl Engine {
     fn emit_controls(&mut self, buffers: &Buffers) {
         self.staging.emit_controls(buffers);
         let added = self.latency() as f32;
-        if let Some(index) = self.latency_port.filter(|_| added > 0.0) {
+        if let Some(index) = self.staging.latency_port.filter(|_| added > 0.0) {
             buffers.set_control(
                 index,
                 (f32::from_bits(buffers.ports.value(index)) + added).to_bits(),

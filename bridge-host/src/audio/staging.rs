@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use shm_protocol::atom::{HEADER, Types};
 use shm_protocol::block::{self, UNCONNECTED};
-use shm_protocol::description::Plugin;
+use shm_protocol::description::{Plugin, Role};
 use shm_protocol::layout::Layout;
 use shm_protocol::memory::{Cursor, Pages};
 use shm_protocol::{narrow, uris};
@@ -45,6 +45,7 @@ pub struct Staging {
     pub tape: Tape,
     pub atom_inputs: Vec<AtomInput>,
     pub atom_outputs: Vec<AtomOutput>,
+    pub latency_port: Option<u32>,
     wires: Wires,
     runs_in_place: bool,
     /// The inputs of a regrouped piece so far, and the frames that each has room for.
@@ -89,6 +90,8 @@ impl Staging {
                 .iter()
                 .map(|&port| AtomOutput::new(port, minimum_size(port.index)))
                 .collect::<io::Result<_>>()?,
+            latency_port: (layout.control_outputs.iter().copied())
+                .find(|&index| plugin.ports[index as usize].role == Some(Role::Latency)),
             wires: Wires::new(layout.signals.len()),
             runs_in_place: !plugin.supports(uris::IN_PLACE_BROKEN),
             gathered: gathered.transpose()?.map(|pages| (pages, nominal)),
@@ -167,7 +170,14 @@ impl Staging {
         }
         Self::write_controls(request, buffers, &self.layout.control_inputs)?;
         if flags & block::SEEDED_CONTROLS != 0 {
-            Self::write_controls(request, buffers, &self.layout.control_outputs)?;
+            for &index in &self.layout.control_outputs {
+                // The host's latency includes the bridge's, which must not pass for the plugin's own.
+                request.put(if piece.latency > 0 && self.latency_port == Some(index) {
+                    buffers.ports.value(index)
+                } else {
+                    buffers.control(index)
+                })?;
+            }
         }
         self.write_signals(request, buffers, piece)?;
         for input in &mut self.atom_inputs {
