@@ -129,7 +129,10 @@ impl Worker {
             let mut request = lock(&self.working);
             while lock(&self.requests).queue.pop(&mut request) {
                 before_each();
-                work(member, Some(keep_response), &request);
+                // In line, the frame of `schedule_work` would pass for an exception's handler.
+                threads::without_catching(|| {
+                    work(member, Some(keep_response), &request);
+                });
             }
         }
     }
