@@ -148,6 +148,11 @@ impl Library {
     /// Opens the library of `target`.
     pub fn open(target: &Target, entry_point: EntryPoint) -> Result<Self, Error> {
         let failure = |what: &str| Error::Load(format!("{} {what}", target.binary.display()));
+        // lilv brings it into every host, and some plugins use it without linking to it.
+        // SAFETY: it is the system's own library.
+        std::mem::forget(unsafe {
+            dl::Library::open(Some("libm.so.6"), RTLD_NOW | dl::RTLD_GLOBAL)
+        });
         // SAFETY: the plugin is assumed to be sound, its constructors included.
         let library = unsafe { dl::Library::open(Some(&target.binary), RTLD_NOW | RTLD_LOCAL) }
             .map_err(|error| {

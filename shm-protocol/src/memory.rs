@@ -85,7 +85,8 @@ impl Pages {
         })
     }
 
-    /// Reserves `size` bytes, aligned to 64, between two pages that fault on any access.
+    /// Reserves `size` bytes, aligned to 64, between two pages that fault when written. Reading
+    /// them is allowed, since plugins that read a little too far (fomp) come to no harm in a host.
     pub fn guarded(size: usize) -> io::Result<Self> {
         let page = page_size();
         let inner = size.next_multiple_of(page);
@@ -96,7 +97,7 @@ impl Pages {
                 libc::mprotect(
                     mapping.start.as_ptr().add(guard).cast(),
                     page,
-                    libc::PROT_NONE,
+                    libc::PROT_READ,
                 )
             } != 0
             {

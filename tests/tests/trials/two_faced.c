@@ -63,6 +63,10 @@ static void run(LV2_Handle handle, uint32_t frames) {
   if (wrong < frames && (has(self, "crashes") || errs(self, "dies"))) {
     abort();
   }
+  if (has(self, "peeks")) {
+    (void)((const volatile float *)in)[-1];
+    (void)((const volatile float *)in)[frames];
+  }
   if (has(self, "releases")) {
     float *button = self->ports[BUTTON];
     self->offset += *button;

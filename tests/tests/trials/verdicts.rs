@@ -122,10 +122,11 @@ fn a_plugin_that_disagrees_with_itself_is_no_difference_and_hides_none() {
 }
 
 #[test]
-fn a_plugin_that_writes_to_its_control_inputs_does_so_bridged_too() {
-    let sandbox = sandbox_with(&["releases"]);
+fn plugins_may_write_to_control_inputs_and_read_beside_buffers_as_they_do_natively() {
+    let sandbox = sandbox_with(&["releases", "peeks"]);
     let (_, report) = json(&mut sandbox.lv2bridge(&["verify", "--all"]));
     plugin(&report, "releases", "identical");
+    plugin(&report, "peeks", "identical");
 }
 
 #[test]
