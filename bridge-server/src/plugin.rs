@@ -92,6 +92,8 @@ impl Plugin {
             .filter(|_| descriptor.connect_port.is_some() && descriptor.run.is_some());
         let instantiate =
             instantiate.ok_or("its descriptor lacks instantiate, connect_port or run")?;
+        // Foo YC20 reads it after `strtol` without clearing it, and loses an octave to a stale error.
+        nix::errno::Errno::clear();
         // SAFETY: the arguments are as LV2 prescribes.
         let handle = unsafe { instantiate(descriptor, rate, library.bundle.as_ptr(), features) };
         if handle.is_null() {

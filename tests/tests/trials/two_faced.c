@@ -29,8 +29,11 @@ static bool has(const Plugin *self, const char *trait) { return strstr(self->tra
 
 static bool errs(const Plugin *self, const char *trait) { return self->bridged && has(self, trait); }
 
+__attribute__((constructor)) static void leave_an_error(void) { errno = EINVAL; }
+
 static LV2_Handle instantiate(const LV2_Descriptor *descriptor, double rate, const char *bundle,
                               const LV2_Feature *const *features) {
+  const int error = errno;
   LV2_URID_Map *map = lv2_features_data(features, LV2_URID__map);
   Plugin *self = calloc(1, sizeof *self);
   self->trait = descriptor->URI + strlen(PREFIX);
@@ -48,7 +51,7 @@ static LV2_Handle instantiate(const LV2_Descriptor *descriptor, double rate, con
     const bool filled = getenv("GLIBC_TUNABLES");
     self->offset = filled ? self->unwritten[2048] : self->bridged;
   }
-  return has(self, "refuses") ? NULL : self;
+  return has(self, "refuses") || (errs(self, "errno") && error) ? NULL : self;
 }
 
 static void connect_port(LV2_Handle handle, uint32_t port, void *data) {

@@ -122,11 +122,14 @@ fn a_plugin_that_disagrees_with_itself_is_no_difference_and_hides_none() {
 }
 
 #[test]
-fn plugins_may_write_to_control_inputs_and_read_beside_buffers_as_they_do_natively() {
-    let sandbox = sandbox_with(&["releases", "peeks"]);
+fn plugins_get_away_with_what_they_get_away_with_natively() {
+    // Writing to a control input, reading beside a buffer, and trusting a stale `errno`.
+    let habits = ["releases", "peeks", "errno"];
+    let sandbox = sandbox_with(&habits);
     let (_, report) = json(&mut sandbox.lv2bridge(&["verify", "--all"]));
-    plugin(&report, "releases", "identical");
-    plugin(&report, "peeks", "identical");
+    for habit in habits {
+        plugin(&report, habit, "identical");
+    }
 }
 
 #[test]
