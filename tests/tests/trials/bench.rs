@@ -34,6 +34,7 @@ fn bench_times_each_contender_and_derives_its_ratios_from_them() {
     assert_eq!(code, 0);
     for (case, over, under) in [
         ("paced", "bridged", "floor"),
+        ("paced", "bridged", "bare handoff"),
         ("back-to-back", "against", "bridged"),
         ("word-size", "32-bit", "64-bit"),
         ("load", "against", "bridged"),

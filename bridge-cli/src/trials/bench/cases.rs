@@ -7,7 +7,7 @@ use probe_host::Target;
 use serde::Serialize;
 use shm_protocol::description::{Index, Mode, Port, Settings};
 
-use super::experiment::{Chain, Experiment, SAMPLE_RATE};
+use super::experiment::{Chain, Experiment, Link, SAMPLE_RATE};
 use super::field::{Field, Rows};
 use super::report::{Figure, Findings};
 use crate::selection::Selection;
@@ -76,7 +76,21 @@ impl Field<'_> {
             case != Case::NormalPriority && self.realtime,
         );
         let mut entries = self.contenders(count);
-        entries.insert(0, self.entry("floor", None, count));
+        let bare = [("floor", Link::Floor), ("bare handoff", Link::BareHandoff)];
+        let frames = self.frames;
+        entries.splice(
+            ..0,
+            bare.map(|(name, link)| {
+                (
+                    name.into(),
+                    Chain {
+                        link,
+                        count,
+                        frames,
+                    },
+                )
+            }),
+        );
         let rows = self.cycles(entries, paced, realtime)?;
         let p99 = |name| Some(rows.get(name)?.p99);
         let tail = p99("bridged").zip(p99("floor")).map(|(bridged, floor)| {
@@ -85,6 +99,8 @@ impl Field<'_> {
         let mut figures = [
             rows.ratio("bridged", "floor"),
             tail,
+            rows.ratio("bare handoff", "floor"),
+            rows.ratio("bridged", "bare handoff"),
             rows.ratio("against", "bridged"),
         ];
         if paced {
@@ -124,8 +140,8 @@ impl Field<'_> {
             }
         };
         let entries = vec![
-            self.entry("64-bit", Some(&self.stub), 1),
-            self.entry("32-bit", Some(&narrow), 1),
+            self.entry("64-bit", &self.stub, 1),
+            self.entry("32-bit", &narrow, 1),
         ];
         let rows = self.cycles(entries, true, true)?;
         let ratio = rows
@@ -161,6 +177,13 @@ impl Field<'_> {
             bridged.map(|row| Figure::new("cycles timed", row.samples as f64, "cycles")),
             late("native"),
             late("bridged"),
+            bridged.map(|row| {
+                Figure::new(
+                    "turns not taken for live",
+                    row.offline_turns.into(),
+                    "turns",
+                )
+            }),
             bridged.map(|row| {
                 Figure::new(
                     "missed blocks of each instance",
@@ -206,7 +229,7 @@ impl Field<'_> {
             &self.workshop.wrap_one(&heavy, &Settings::default())?,
             1,
         );
-        let handoff = self.entry("one handoff", Some(&self.stub), 1);
+        let handoff = self.entry("one handoff", &self.stub, 1);
         let rows = self.cycles([pair.clone(), vec![handoff]].concat(), true, true)?;
         let allowance = rows
             .median("native")
@@ -264,18 +287,21 @@ impl Field<'_> {
                 .map(move |(name, chain)| (format!("{name}, {set}"), chain))
         });
         let rows = self.apart(named.collect(), Experiment::Memory)?;
-        let added = |set: &str, limit| {
+        let added = |set: &str| {
             // What the native run takes is the measuring host's own buffers and threads.
             let native = rows.median(&format!("native, {set}")).unwrap_or(0.0);
             let bridged = rows.median(&format!("bridged, {set}"))?;
-            Some(
-                Figure::new(format!("beyond native, {set}"), bridged - native, "kB").at_most(limit),
-            )
+            Some(Figure::new(
+                format!("beyond native, {set}"),
+                bridged - native,
+                "kB",
+            ))
         };
         let figures = [
-            added("1 alone", 1500.0),
-            added("16 alone", 1500.0),
-            added("64 in a group", 200.0),
+            // The first instance also pays for the pages of code that all later ones share.
+            added("1 alone"),
+            added("16 alone").map(|figure| figure.at_most(1500.0)),
+            added("64 in a group").map(|figure| figure.at_most(200.0)),
         ];
         Ok(rows.findings(
             Case::Memory,
@@ -289,7 +315,7 @@ impl Field<'_> {
         let mut entries = self.contenders(1);
         entries.push(self.entry(
             "pipelined group of 16",
-            Some(&self.grouped(Mode::Pipelined)?),
+            &self.grouped(Mode::Pipelined)?,
             SERIES,
         ));
         let rows = self.apart(entries, Experiment::Idle)?;
@@ -308,7 +334,7 @@ impl Field<'_> {
 
     fn recovery(&self) -> Result<Findings> {
         let rows = self.apart(
-            vec![self.entry("bridged", Some(&self.stub), 1)],
+            vec![self.entry("bridged", &self.stub, 1)],
             Experiment::Recovery,
         )?;
         let figure = rows
@@ -328,25 +354,25 @@ impl Field<'_> {
             (
                 String::from(name),
                 Chain {
-                    target: Some(self.stub.clone()),
+                    link: Link::Plugin(self.stub.clone()),
                     count: 1,
                     frames,
                 },
             )
         };
-        let wide = |name, ports| anyhow::Ok(self.entry(name, Some(&self.widened_amp(ports)?), 1));
+        let wide = |name, ports| anyhow::Ok(self.entry(name, &self.widened_amp(ports)?, 1));
         let pairs = [
             (
                 [
-                    self.entry("30 instances", Some(&self.stub), 30),
-                    self.entry("3 instances", Some(&self.stub), 3),
+                    self.entry("30 instances", &self.stub, 30),
+                    self.entry("3 instances", &self.stub, 3),
                 ],
                 true,
             ),
             (
                 [
-                    self.entry("380 pipelined", Some(&group), 380),
-                    self.entry("38 pipelined", Some(&group), 38),
+                    self.entry("380 pipelined", &group, 380),
+                    self.entry("38 pipelined", &group, 38),
                 ],
                 true,
             ),

@@ -17,7 +17,7 @@ use super::process;
 
 pub const SAMPLE_RATE: f64 = 48_000.0;
 /// Long enough for a stub to take its host for live again after another contender's turn.
-const WARM_UP: Duration = Duration::from_millis(160);
+const WARM_UP: Duration = Duration::from_millis(250);
 const TURN: Duration = Duration::from_millis(340);
 /// Long enough for the checkpoint that follows the first blocks.
 const SETTLING: Duration = Duration::from_millis(1500);
@@ -25,11 +25,20 @@ const IDLE_SECONDS: u32 = 2;
 const LOADS: usize = 21;
 const KILLS: usize = 11;
 
+/// What a chain is made of.
+#[derive(Clone, Serialize, Deserialize)]
+pub enum Link {
+    /// A futex round trip with both sides pinned to one core.
+    Floor,
+    /// The bridge's way of waking and waiting, and nothing else.
+    BareHandoff,
+    Plugin(Target),
+}
+
 /// Some instances of one plugin that a cycle runs one after another, or as many bare round trips.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Chain {
-    /// The plugin, or `None` for the floor.
-    pub target: Option<Target>,
+    pub link: Link,
     pub count: usize,
     pub frames: u16,
 }
@@ -61,6 +70,8 @@ pub struct Samples {
     pub late_cycles: u64,
     /// The blocks that a stub could not deliver in time, for each instance on average.
     pub missed_blocks: f64,
+    /// The turns at whose end a stub did not take the host for live, and so would miss no block.
+    pub offline_turns: u32,
 }
 
 impl Samples {
@@ -103,11 +114,14 @@ impl Running {
             frames: chain.frames.into(),
         };
         for _ in 0..chain.count {
-            match &chain.target {
-                Some(target) => running.instances.push(instantiate(target, chain.frames)?),
-                None => running
-                    .peers
-                    .push(Peer::start().context("cannot start the floor's process")?),
+            match &chain.link {
+                Link::Plugin(target) => running.instances.push(instantiate(target, chain.frames)?),
+                bare => {
+                    let peer = Peer::start(matches!(bare, Link::Floor));
+                    running
+                        .peers
+                        .push(peer.context("cannot start a process to switch to")?);
+                }
             }
         }
         Ok(running)
@@ -117,7 +131,7 @@ impl Running {
         self.instances
             .iter_mut()
             .for_each(|instance| instance.run(self.frames));
-        self.peers.iter().for_each(Peer::round_trip);
+        self.peers.iter_mut().for_each(Peer::round_trip);
     }
 
     /// Runs cycles for `length`, and notes how many microseconds each takes.
@@ -177,14 +191,18 @@ fn missed_blocks() -> Result<f64> {
 fn cycles(chains: &[Chain], paced: bool, realtime: bool, rounds: u32) -> Result<Vec<Samples>> {
     // The floor's processes are forked first, so that they share no page with a plugin.
     let mut order: Vec<_> = (0..chains.len()).collect();
-    order.sort_by_key(|&index| chains[index].target.is_some());
+    order.sort_by_key(|&index| matches!(chains[index].link, Link::Plugin(_)));
     let started = order
         .into_iter()
         .map(|index| Ok((index, Running::start(&chains[index])?)));
     let mut contenders = started.collect::<Result<Vec<_>>>()?;
     if realtime {
         let peers = contenders.iter().flat_map(|(_, running)| &running.peers);
-        for pid in peers.map(|peer| peer.pid).chain([Pid::from_raw(0)]) {
+        for pid in peers
+            .filter(|peer| peer.is_floor)
+            .map(|peer| peer.pid)
+            .chain([Pid::from_raw(0)])
+        {
             anyhow::ensure!(
                 process::make_realtime(pid),
                 "real-time scheduling was refused"
@@ -195,7 +213,10 @@ fn cycles(chains: &[Chain], paced: bool, realtime: bool, rounds: u32) -> Result<
     for _ in 0..rounds {
         for (index, running) in &mut contenders {
             let samples = &mut all[*index];
-            let _pinned = (!running.peers.is_empty())
+            let _pinned = running
+                .peers
+                .iter()
+                .any(|peer| peer.is_floor)
                 .then(|| Pinned::with(&running.peers))
                 .transpose()?;
             let missed_before = missed_blocks()?;
@@ -206,8 +227,12 @@ fn cycles(chains: &[Chain], paced: bool, realtime: bool, rounds: u32) -> Result<
                 running.play(WARM_UP / 16, false, &mut Samples::default());
                 running.play(TURN / 4, false, samples);
             }
+            let stubs = status::own()?;
+            let is_offline =
+                stubs.iter().filter(|stub| stub.live).count() < running.instances.len();
             samples.missed_blocks +=
                 (missed_blocks()? - missed_before) / chains[*index].count as f64;
+            samples.offline_turns += u32::from(is_offline);
             // Leaves the core to others, and lets a pipelined chain finish.
             thread::sleep(Duration::from_millis(10));
         }

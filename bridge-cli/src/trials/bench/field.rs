@@ -6,7 +6,7 @@ use shm_protocol::description::{Mode, Settings};
 
 use super::cases::Case;
 use super::child;
-use super::experiment::{Chain, Experiment};
+use super::experiment::{Chain, Experiment, Link};
 use super::report::{Figure, Findings, Row};
 use crate::trials::subject::Subject;
 use crate::trials::workshop::Workshop;
@@ -68,11 +68,11 @@ impl Rows {
 }
 
 impl Field<'_> {
-    pub fn entry(&self, name: &str, target: Option<&Target>, count: usize) -> (String, Chain) {
+    pub fn entry(&self, name: &str, target: &Target, count: usize) -> (String, Chain) {
         (
             name.into(),
             Chain {
-                target: target.cloned(),
+                link: Link::Plugin(target.clone()),
                 count,
                 frames: self.frames,
             },
@@ -83,10 +83,10 @@ impl Field<'_> {
     pub fn pair(&self, subject: &Subject, stub: &Target, count: usize) -> Entries {
         let loadable = u32::from(subject.plugin.bits) == usize::BITS;
         let native =
-            loadable.then(|| self.entry("native", Some(&Target::original(&subject.plugin)), count));
+            loadable.then(|| self.entry("native", &Target::original(&subject.plugin), count));
         native
             .into_iter()
-            .chain([self.entry("bridged", Some(stub), count)])
+            .chain([self.entry("bridged", stub, count)])
             .collect()
     }
 
@@ -95,7 +95,7 @@ impl Field<'_> {
         entries.extend(
             self.against
                 .iter()
-                .map(|other| self.entry("against", Some(other), count)),
+                .map(|other| self.entry("against", other, count)),
         );
         entries
     }

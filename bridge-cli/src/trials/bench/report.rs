@@ -79,6 +79,8 @@ pub struct Row {
     pub max: f64,
     pub late_cycles: u64,
     pub missed_blocks: f64,
+    #[serde(skip)]
+    pub offline_turns: u32,
 }
 
 impl Row {
@@ -87,6 +89,7 @@ impl Row {
             mut values,
             late_cycles,
             missed_blocks,
+            offline_turns,
         } = samples;
         values.sort_by(f64::total_cmp);
         let percentile = |share: usize| values[(values.len() * share).div_ceil(100) - 1];
@@ -98,6 +101,7 @@ impl Row {
             max: percentile(100),
             late_cycles,
             missed_blocks,
+            offline_turns,
         }
     }
 }
