@@ -137,7 +137,14 @@ impl<'a> Bench<'a> {
         let time = |event| printed(&ended.stderr, event).unwrap();
         match crash() {
             Some(report) => Err(format!("{} in {} on closing", report.cause, report.call)),
-            None if !ended.status.success() => Err(format!("ends its host with {}", ended.status)),
+            None if !ended.status.success() => {
+                let (_, last_words) = ended.stderr.split_once("editor-exists").unwrap();
+                let last_words: Vec<_> = last_words.lines().skip(1).collect();
+                Err(format!(
+                    "ends its host with {} {last_words:?}",
+                    ended.status
+                ))
+            }
             None => Ok([time("editor-exists"), drawn].map(|end| end - time("editor-begins"))),
         }
     }

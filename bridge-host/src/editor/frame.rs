@@ -8,13 +8,18 @@
 //! ```
 
 use std::ffi::CStr;
+use std::time::{Duration, Instant};
 
 use shm_protocol::editor::Kind;
 
 use super::display::{Display, Event, Size, Window, atoms, watch};
 
-/// The size until the editor has a window.
-const WAITING_SIZE: Size = (480, 120);
+/// The size until the editor has a window. Hosts grow more readily than they shrink.
+const WAITING_SIZE: Size = (200, 80);
+/// Room for the longest notice.
+pub const NOTICE_SIZE: Size = (560, 120);
+/// How long a host gets to grow to a size that the frame insists on.
+const INSISTENCE: Duration = Duration::from_secs(1);
 /// Hosts allocate a picture of their whole window.
 const MAX_SIDE: u16 = 16384;
 /// How many events are handled at a time.
@@ -55,11 +60,9 @@ impl Hints {
         size.filter(|_| self.0[0] & flag != 0)
     }
 
-    fn fix(&mut self, (width, height): Size) {
-        for (flag, at) in [Self::MIN, Self::MAX] {
-            self.0[0] |= flag;
-            self.0[at..at + 2].copy_from_slice(&[width.into(), height.into()]);
-        }
+    fn set(&mut self, (flag, at): (u32, usize), (width, height): Size) {
+        self.0[0] |= flag;
+        self.0[at..at + 2].copy_from_slice(&[width.into(), height.into()]);
     }
 
     fn constrain(&self, size: Size) -> Size {
@@ -92,7 +95,7 @@ struct Guest {
 /// What has happened since the last look.
 #[derive(Default)]
 pub struct News {
-    /// The size that the editor has taken by itself.
+    /// A size to tell the host of, such as one that the editor has taken by itself.
     pub size: Option<Size>,
     /// Whether the user has asked to close a floating window.
     pub is_closed: bool,
@@ -107,6 +110,8 @@ pub struct Frame {
     /// The outer window's, as last seen.
     size: Size,
     hints: Hints,
+    /// A size that stands as the least, and since when.
+    insisted: Option<(Size, Instant)>,
     /// The window that the open editor has named as its widget.
     expected: Option<Window>,
     guest: Option<Guest>,
@@ -156,6 +161,7 @@ impl Frame {
             inner,
             size: WAITING_SIZE,
             hints: Hints::default(),
+            insisted: None,
             expected: None,
             guest: None,
             had_guest: false,
@@ -224,6 +230,14 @@ impl Frame {
         self.display.flush();
     }
 
+    /// States its size as the least for a moment. Once its window is laid out, jalv.gtk3 grows for
+    /// nothing else.
+    pub fn insist(&mut self) {
+        self.insisted = Some((self.size, Instant::now()));
+        self.publish_hints();
+        self.display.size(self.outer);
+    }
+
     /// Brings the windows inside to the outer one's size.
     fn fill(&mut self) {
         self.display.resize(self.inner, self.size);
@@ -237,7 +251,11 @@ impl Frame {
     fn publish_hints(&self) {
         let mut hints = self.hints;
         if self.is_fixed && self.is_floating() {
-            hints.fix(self.size);
+            hints.set(Hints::MIN, self.size);
+            hints.set(Hints::MAX, self.size);
+        }
+        if let Some((size, _)) = self.insisted {
+            hints.set(Hints::MIN, size);
         }
         self.display.set_words(
             self.outer,
@@ -264,6 +282,15 @@ impl Frame {
         }
         if has_changed {
             news.size = self.reconcile();
+        }
+        if (self
+            .insisted
+            .take_if(|(_, since)| since.elapsed() > INSISTENCE))
+        .is_some()
+        {
+            self.publish_hints();
+            // Hosts read the hints again only when they are told of a size.
+            news.size = self.display.size(self.outer);
         }
         self.display.flush();
         news

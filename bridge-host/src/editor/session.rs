@@ -140,8 +140,17 @@ impl Session {
         if self.is_settled {
             let text = super::refusal(&self.instance.plugin.name, reason);
             self.instance.host.complain(&text);
-            self.vacate(&text);
+            self.advise(&text);
         }
+    }
+
+    /// Shows a notice that needs more room than a frame has before its first editor.
+    fn advise(&mut self, notice: &str) {
+        if let Some(frame) = self.frame.as_mut().filter(|_| !self.has_had_size) {
+            frame.resize(frame::NOTICE_SIZE);
+            self.orders.push_back(Order::Resize(frame::NOTICE_SIZE));
+        }
+        self.vacate(notice);
     }
 
     /// The window for the host, unless the editor has its own.
@@ -186,7 +195,7 @@ impl Session {
             if !ticket.is_frozen.swap(is_frozen, Relaxed) && is_frozen && self.stage != Stage::Open
             {
                 let (name, uri) = (&self.instance.plugin.name, &self.instance.uri);
-                self.vacate(&format!(
+                self.advise(&format!(
                     "The editor of {name} does not respond. Wait, or run: lv2bridge restart '{uri}'"
                 ));
             }
@@ -342,7 +351,9 @@ impl Session {
     fn take_size(&mut self, size: Option<Size>) {
         if let Some((frame, size)) = self.frame.as_mut().zip(size) {
             let asked = self.first_size.take().inspect(|&size| frame.resize(size));
-            self.has_had_size = true;
+            if !std::mem::replace(&mut self.has_had_size, true) && self.is_settled {
+                frame.insist();
+            }
             self.orders.push_back(Order::Resize(asked.unwrap_or(size)));
         }
     }

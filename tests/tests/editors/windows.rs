@@ -56,6 +56,25 @@ fn embedded_editor_resizes_both_ways_and_gets_clicks_and_keys_before_and_after_a
 }
 
 #[test]
+fn slow_editor_gets_its_size_after_the_host_has_shown_its_window() {
+    let sandbox = Sandbox::new();
+    let (fixture, uri) = wrap(&sandbox, "x11", 64, "");
+    fixture.order("open", "freeze");
+    let studio = Studio::open(&sandbox, &format!("jalv.gtk3 --no-menu {uri}"));
+    fixture.release();
+    // On a slow machine, the notice that it does not respond has widened the window by now.
+    (studio.desktop).await_editor(|size| size == (300, 200) || size == (560, 200));
+    wait_until("the window to shrink", || {
+        resize_window(&studio, (220, 110));
+        studio
+            .desktop
+            .editor()
+            .is_some_and(|(_, editor)| editor.size == (220, 110))
+    });
+    studio.close();
+}
+
+#[test]
 fn qt_host_embeds_an_editor_and_takes_the_size_that_it_asks_for() {
     let sandbox = Sandbox::new();
     let (fixture, uri) = wrap(&sandbox, "x11", 64, "");
