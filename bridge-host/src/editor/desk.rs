@@ -6,6 +6,7 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::net::UnixStream;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, Weak};
+use std::time::{Duration, Instant};
 
 use shm_protocol::board::Place;
 use shm_protocol::editor::Queue;
@@ -14,6 +15,7 @@ use shm_protocol::message::{Call, Reply};
 use shm_protocol::status::EditorState;
 use shm_protocol::{lock, try_lock};
 
+use super::frame::Frame;
 use crate::failure::{Failure, Trigger};
 use crate::instance::Instance;
 use crate::launch::lift;
@@ -25,6 +27,9 @@ use crate::thread::Thread;
 const MAX_CRASHES: u32 = 3;
 /// A crash this long after the one before begins a new run.
 const STABLE: u64 = 60 * SECOND;
+
+/// How long a closed editor's frame is kept.
+const LINGER: Duration = Duration::from_secs(2);
 
 /// Stands for an editor that is open, or waits to be.
 pub struct Ticket {
@@ -49,6 +54,8 @@ struct Record {
 pub struct Desk {
     tickets: Mutex<Vec<Weak<Ticket>>>,
     record: Mutex<Record>,
+    /// Closed editors' frames, and when each is to go, soonest first.
+    retired: Mutex<Vec<(Frame, Instant)>>,
     /// Makes the calls that the host's interface must not wait for. The first editor starts it.
     courier: Mutex<Option<Thread>>,
 }
@@ -75,6 +82,14 @@ impl Desk {
             }
             Ok((near.into(), ticket))
         })
+    }
+
+    /// Hides a frame now, and destroys it later. jalv.gtk3 may yet send it a key that it has queued,
+    /// and would die of the X error.
+    pub fn retire(instance: &Instance, frame: Frame) {
+        frame.withdraw();
+        let entry = (frame, Instant::now() + LINGER);
+        instance.change_life(|_| lock(&instance.editors.retired).push(entry));
     }
 
     /// The thread to wait for once the instance is closing.
@@ -154,8 +169,8 @@ impl Desk {
     }
 }
 
-/// Passes sockets to the server until the instance closes. An editor whose socket is lost on the way
-/// submits another.
+/// Passes sockets to the server and destroys retired frames, until the instance closes. An editor
+/// whose socket is lost on the way submits another.
 fn deliver(instance: &Instance) {
     let desk = &instance.editors;
     let mut life = instance.life();
@@ -170,7 +185,16 @@ fn deliver(instance: &Instance) {
                 .find_map(|ticket| lock(&ticket.socket).take())
         };
         let Some((link, socket)) = link.and_then(|link| Some((link, socket()?))) else {
-            life = instance.await_change(life, None);
+            let due = lock(&desk.retired).first().map(|&(_, due)| due);
+            let time_left = due.map(|due| due.saturating_duration_since(Instant::now()));
+            if time_left == Some(Duration::ZERO) {
+                drop(life);
+                let (frame, _) = lock(&desk.retired).remove(0);
+                drop(frame);
+                life = instance.life();
+            } else {
+                life = instance.await_change(life, time_left);
+            }
             continue;
         };
         drop(life);

@@ -106,6 +106,9 @@ pub struct Display {
     black: u32,
 }
 
+// SAFETY: XCB lets any thread use a connection.
+unsafe impl Send for Display {}
+
 /// Calls an XCB function on the connection.
 macro_rules! request {
     ($display:ident.$function:ident($($argument:expr),*)) => {

@@ -188,6 +188,15 @@ impl Frame {
         }
     }
 
+    /// Takes it off the screen and out of the host's window, and waits until that is done.
+    pub fn withdraw(&self) {
+        self.display.set_mapped(self.outer, false);
+        if !self.is_floating() {
+            self.display.reparent(self.outer, self.display.root);
+        }
+        self.display.size(self.outer);
+    }
+
     /// The editor has opened, and says that this is its window.
     pub fn expect(&mut self, window: Window) -> Option<Size> {
         self.expected = Some(window);

@@ -326,7 +326,9 @@ impl Session {
     /// Stops waiting for it to close, and takes the frame away.
     pub fn end(&mut self) {
         self.hang_up(Stage::Closed);
-        self.frame = None;
+        if let Some(frame) = self.frame.take() {
+            Desk::retire(&self.instance, frame);
+        }
     }
 
     /// Looks at all but the socket.

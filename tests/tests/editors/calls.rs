@@ -1,6 +1,6 @@
 //! Everything that crosses between an editor and its host.
 
-use end_to_end::{Desktop, Fixture, process, wait_until};
+use end_to_end::{Desktop, Fixture, Run, process, wait_for, wait_until};
 use lv2_sys::{LV2_Options_Interface, LV2UI_Resize, LV2UI_Show_Interface};
 use probe_host::{Opt, Target, urid};
 use shm_protocol::description::Interface;
@@ -130,6 +130,33 @@ fn server_has_no_x_until_an_editor_opens_and_sleeps_again_after_it() {
             let before = wake_ups();
             std::thread::sleep(std::time::Duration::from_millis(700));
             wake_ups() == before
+        });
+    });
+}
+
+#[test]
+fn closed_editors_window_outlasts_the_hosts_queued_requests_and_then_nothing_is_left() {
+    on_desktop(|sandbox| {
+        let (player, desktop) = (
+            Player::start(sandbox, "x11", 64, ""),
+            Desktop::inherited(sandbox),
+        );
+        let descriptors = || process::descriptors(std::process::id()).len();
+        let before = descriptors();
+        let exists = |id: usize| {
+            desktop
+                .command(&format!("xwininfo -id {id}"))
+                .finish()
+                .status
+                .success()
+        };
+        // A slow machine may look too late.
+        let id = wait_for("a window that outlasts its editor", || {
+            let id = player.open().unwrap().widget.addr();
+            exists(id).then_some(id)
+        });
+        wait_until("the window and its connection to go", || {
+            !exists(id) && descriptors() == before
         });
     });
 }

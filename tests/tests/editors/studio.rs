@@ -21,6 +21,10 @@ impl<'a> Studio<'a> {
     pub fn open(sandbox: &'a Sandbox, line: &str) -> Self {
         let (desktop, jack) = (Desktop::start(sandbox), Jack::start(sandbox, 1024));
         desktop.act("mousemove 0 0");
+        // Clients of one name that start at once collide, even on different JACK servers.
+        let name = sandbox.root().file_name().unwrap().display();
+        let line = &(line.replace("jalv.gtk3 ", &format!("jalv.gtk3 --jack-name {name} ")))
+            .replace("jalv ", &format!("jalv -n {name} "));
         let mut jalv = desktop.command(line).envs(jack.env()).start();
         let window = wait_for("jalv's window", || {
             assert!(jalv.is_running(), "jalv ended: {}", jalv.stderr());
