@@ -1,15 +1,20 @@
 //! jalv, playing live on a JACK server without sound hardware.
 
 use std::process::Command;
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use end_to_end::{Background, Jack, Run, Sandbox, process, wait_for, wait_until};
 use probe_host::status;
 
 use crate::{AMP, SAMPLER, sound};
 
+/// Clients of one name that start at once collide, even on different servers.
+static TURN: Mutex<()> = Mutex::new(());
+
 struct Studio {
     jack: Jack,
     sandbox: Sandbox,
+    _turn: MutexGuard<'static, ()>,
 }
 
 impl Studio {
@@ -17,6 +22,7 @@ impl Studio {
         let sandbox = Sandbox::with_bundles(&[bundle]);
         sandbox.wrap(arguments);
         Self {
+            _turn: TURN.lock().unwrap_or_else(PoisonError::into_inner),
             jack: Jack::start(&sandbox, 512),
             sandbox,
         }
