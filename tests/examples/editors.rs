@@ -1,7 +1,7 @@
 //! Opens and closes the editors of Debian's packages in jalv, under Xvfb.
 //!
-//!     cargo run --release -p end-to-end --example editors -- sweep [PACKAGE...]
-//!     cargo run --release -p end-to-end --example editors -- time
+//!     cargo run -p end-to-end --example editors -- sweep [PACKAGE...]
+//!     cargo run -p end-to-end --example editors -- time
 //!
 //! `sweep` opens each wrapped editor once, and tries the original of any that fails. `time` compares
 //! how long one editor from each package takes to open, natively and wrapped in turn.

@@ -113,10 +113,10 @@ impl Session {
         self.line = Some((queue, ticket));
         self.unanswered = None;
         (self.stage, self.lacks_values) = (Stage::Waiting, true);
-        self.vacate(&format!(
-            "The editor of {} is opening.",
-            self.instance.plugin.name
-        ));
+        if self.obstacle.is_none() {
+            let name = &self.instance.plugin.name;
+            self.vacate(&format!("The editor of {name} is opening."));
+        }
     }
 
     fn vacate(&mut self, notice: &str) {

@@ -1,7 +1,7 @@
 //! Everything that crosses between an editor and its host.
 
 use end_to_end::{Desktop, Fixture, Run, process, wait_for, wait_until};
-use lv2_sys::{LV2_Options_Interface, LV2UI_Resize, LV2UI_Show_Interface};
+use lv2_sys::{LV2_Options_Interface, LV2UI_Resize};
 use probe_host::{Opt, Target, urid};
 use shm_protocol::description::Interface;
 use shm_protocol::editor::{ExternalWidget, ProgramsInterface, uris};
@@ -234,10 +234,6 @@ fn editor_with_only_a_show_interface_floats() {
     on_desktop(|sandbox| {
         let player = Player::start(sandbox, "shown", 64, "");
         let editor = player.open().unwrap();
-        // SAFETY: this is the interface's type, and the editor is live.
-        float(&editor, &player.fixture, |shown| unsafe {
-            let window: &LV2UI_Show_Interface = editor.interface(uris::SHOW_INTERFACE);
-            (if shown { window.show } else { window.hide }).unwrap()(editor.handle);
-        });
+        float(&editor, &player.fixture, |shown| editor.show(shown));
     });
 }

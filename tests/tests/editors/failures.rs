@@ -1,6 +1,6 @@
 //! Editors that freeze, crash or cannot open.
 
-use end_to_end::{Run, in_child, process, wait_until};
+use end_to_end::{Desktop, Run, in_child, process, wait_until};
 use probe_host::urid;
 use shm_protocol::editor::uris;
 use shm_protocol::status::{EditorState, State};
@@ -147,6 +147,13 @@ fn editor_that_keeps_crashing_is_switched_off_and_its_plugin_plays_on() {
         );
         assert_eq!((status.restarts, status.group.as_deref()), (3, Some("all")));
         assert!(player.open().is_none());
+        // The message is in the frame too, and takes more lines than any other.
+        editor.show(true);
+        let (desktop, frame) = (
+            Desktop::inherited(sandbox),
+            editor.widget.addr().to_string(),
+        );
+        editor.idle_until("the notice", || desktop.look(&frame).colours_below(45) == 2);
 
         fixture.withdraw("open");
         // No other test runs this plugin.

@@ -7,7 +7,7 @@ use std::sync::Mutex;
 use end_to_end::{ChildHost, Desktop, Fixture, Run, Sandbox, wait_until};
 use lv2_sys::{
     LV2_Feature, LV2_URID_Map, LV2_URID_Unmap, LV2UI_Descriptor, LV2UI_Idle_Interface,
-    LV2UI_Port_Subscribe, LV2UI_Request_Value, LV2UI_Touch,
+    LV2UI_Port_Subscribe, LV2UI_Request_Value, LV2UI_Show_Interface, LV2UI_Touch,
 };
 use probe_host::{Host, Instance, Opt, Target, status, urid};
 use shm_protocol::editor::functions::Resident;
@@ -276,6 +276,14 @@ impl Editor {
                 .as_ref()
         }
         .unwrap()
+    }
+
+    pub fn show(&self, shown: bool) {
+        // SAFETY: this is the interface's type, and the editor is live.
+        unsafe {
+            let window: &LV2UI_Show_Interface = self.interface(uris::SHOW_INTERFACE);
+            (if shown { window.show } else { window.hide }).unwrap()(self.handle);
+        }
     }
 
     /// Says whether the user has closed it.
