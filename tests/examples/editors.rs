@@ -121,17 +121,16 @@ impl<'a> Bench<'a> {
             window.unwrap()
         ));
         let closing = Instant::now();
-        // Without a window of its own, jalv goes on after the editor's has closed.
-        let mut needs_signal = host.starts_with("jalv ");
         while jalv.is_running() {
-            if needs_signal && self.desktop.clients().is_empty() {
+            // The console's jalv goes on after its editor has closed, and may miss a signal meanwhile.
+            if host.starts_with("jalv ") && self.desktop.clients().is_empty() {
                 process::signal(jalv.pid(), process::Signal::SIGINT);
-                needs_signal = false;
             }
             if closing.elapsed() > PATIENCE {
-                return Err("does not close".into());
+                let windows = self.desktop.clients().len();
+                return Err(format!("does not close: {windows} windows are left"));
             }
-            std::thread::sleep(Duration::from_millis(10));
+            std::thread::sleep(Duration::from_millis(50));
         }
         let ended = jalv.finish();
         let time = |event| printed(&ended.stderr, event).unwrap();
@@ -206,6 +205,11 @@ fn sweep(package: &str) -> bool {
             Ok(_) => {
                 working += 1;
                 floating += usize::from(!editor.kind.is_embedded());
+            }
+            // No jalv can show the original.
+            Err(cause) if editor.kind == Kind::External => {
+                is_sound = false;
+                println!("  {}: {cause}", plugin.uri);
             }
             Err(cause) => {
                 let host = if editor.kind == Kind::Gtk2 {
