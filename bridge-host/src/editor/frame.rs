@@ -263,6 +263,10 @@ impl Frame {
             hints.set(Hints::MIN, self.size);
             hints.set(Hints::MAX, self.size);
         }
+        // suil takes the size that it first saw for the natural one, unless the hints state that.
+        if !self.is_floating() && self.had_guest && hints.size(Hints::BASE).is_none() {
+            hints.set(Hints::BASE, self.size);
+        }
         if let Some((size, _)) = self.insisted {
             hints.set(Hints::MIN, size);
         }
