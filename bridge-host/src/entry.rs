@@ -10,6 +10,7 @@ use std::sync::Arc;
 use lv2_sys::{LV2_Descriptor, LV2_Feature, LV2_Lib_Descriptor};
 use shm_protocol::description::Interface;
 
+use crate::cancellation::uninterrupted;
 use crate::host::Host;
 use crate::instance::Instance;
 use crate::{catalog, inline_display, midnam, options, programs, registry, state, worker};
@@ -79,7 +80,7 @@ pub fn descriptor(uri: &CStr, interfaces: &[Interface]) -> LV2_Descriptor {
         instantiate: Some(instantiate),
         connect_port: Some(connect_port),
         activate: Some(set_active::<true>),
-        run: Some(run),
+        run: Some(uninterrupted!(run(handle: *mut c_void, frames: u32) -> ())),
         deactivate: Some(set_active::<false>),
         cleanup: Some(cleanup),
         extension_data: Some(extension_data_for(interfaces)),
@@ -118,12 +119,11 @@ unsafe extern "C" fn instantiate(
     })
 }
 
+/// It cannot panic, and has no guard, so that a thread can be cancelled in it.
 unsafe extern "C" fn connect_port(handle: *mut c_void, port: u32, buffer: *mut c_void) {
     // SAFETY: the host passes its instance.
-    unsafe {
-        with(handle, (), |instance| {
-            instance.audio.ports.connect(port, buffer)
-        })
+    if let Some(instance) = unsafe { handle.cast::<Instance>().as_ref() } {
+        instance.audio.ports.connect(port, buffer);
     }
 }
 
@@ -132,6 +132,7 @@ unsafe extern "C" fn set_active<const ACTIVE: bool>(handle: *mut c_void) {
     unsafe { with(handle, (), |instance| instance.set_active(ACTIVE)) }
 }
 
+#[inline(never)]
 unsafe extern "C" fn run(handle: *mut c_void, frames: u32) {
     // SAFETY: the host passes its instance, and has connected buffers for this many frames.
     unsafe { with(handle, (), |instance| instance.audio.run(frames)) }

@@ -9,6 +9,7 @@
 //! destructor, since one of those would keep the library loaded for ever.
 
 mod audio;
+mod cancellation;
 mod catalog;
 mod checkpoint;
 mod connect;

@@ -8,11 +8,14 @@ use shm_protocol::abi::{Program, ProgramsInterface};
 use shm_protocol::lock;
 use shm_protocol::message::{Call, Reply};
 
+use crate::cancellation::uninterrupted;
 use crate::entry;
 
 pub static INTERFACE: ProgramsInterface = ProgramsInterface {
     get_program: Some(get_program),
-    select_program: Some(select_program),
+    select_program: Some(
+        uninterrupted!(select_program(handle: *mut c_void, bank: u32, program: u32) -> ()),
+    ),
 };
 
 /// The program that the host was last given, and its name.
@@ -88,6 +91,7 @@ unsafe extern "C" fn get_program(handle: *mut c_void, index: u32) -> *const Prog
     }
 }
 
+#[inline(never)]
 unsafe extern "C" fn select_program(handle: *mut c_void, bank: u32, program: u32) {
     // SAFETY: the host passes its instance, and lets a plugin write its control inputs in this call.
     unsafe {

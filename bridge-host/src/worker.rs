@@ -20,6 +20,7 @@ use shm_protocol::memory::{Cursor, Pages};
 use shm_protocol::message::{Answer, Call, Callback, MAX_WORK_SIZE, Reply};
 use shm_protocol::{abi, narrow};
 
+use crate::cancellation::uninterrupted;
 use crate::entry;
 use crate::instance::Instance;
 use crate::link::{Link, Manner};
@@ -28,9 +29,13 @@ use crate::link::{Link, Manner};
 pub const PREFIX: usize = 8;
 
 pub static INTERFACE: LV2_Worker_Interface = LV2_Worker_Interface {
-    work: Some(work_entry),
-    work_response: Some(work_response),
-    end_run: Some(end_run),
+    work: Some(
+        uninterrupted!(work_entry(handle: *mut c_void, respond: LV2_Worker_Respond_Function, target: *mut c_void, size: u32, data: *const c_void) -> u32),
+    ),
+    work_response: Some(
+        uninterrupted!(work_response(handle: *mut c_void, size: u32, data: *const c_void) -> u32),
+    ),
+    end_run: Some(uninterrupted!(end_run(handle: *mut c_void) -> u32)),
 };
 
 /// The instances whose plugin waits for `end_run`. PipeWire passes that call a wrong handle, so a
@@ -176,6 +181,7 @@ impl Responses {
     }
 }
 
+#[inline(never)]
 unsafe extern "C" fn work_entry(
     handle: *mut c_void,
     respond: LV2_Worker_Respond_Function,
@@ -225,6 +231,7 @@ fn work(
     }
 }
 
+#[inline(never)]
 unsafe extern "C" fn work_response(handle: *mut c_void, size: u32, data: *const c_void) -> u32 {
     // SAFETY: the host passes its instance and a message of this size. The ports are as in the last `run`.
     unsafe {
@@ -252,6 +259,7 @@ pub fn set_owed(handle: *mut c_void, is_owed: bool) -> bool {
     })
 }
 
+#[inline(never)]
 unsafe extern "C" fn end_run(handle: *mut c_void) -> u32 {
     if !handle.is_null() && OWED.iter().any(|place| place.load(SeqCst) == handle) {
         // SAFETY: only live instances are listed, and their ports are as in the last `run`.

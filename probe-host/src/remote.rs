@@ -95,6 +95,11 @@ impl Remote {
         self.0.handle
     }
 
+    /// The plugin's descriptor.
+    pub fn descriptor(&self) -> &LV2_Descriptor {
+        &self.0.descriptor
+    }
+
     /// What the plugin's `extension_data` answers.
     pub fn extension_data(&self, uri: &CStr) -> *const c_void {
         self.0.extension_data(uri)
