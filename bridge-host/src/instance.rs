@@ -369,13 +369,22 @@ impl Instance {
         registry::remove(self);
     }
 
-    /// Ends the server and the supervisor of an instance that the host never cleaned up. The host's
+    /// Ends the servers and the threads of instances that the host never cleaned up. The host's
     /// features may be gone, and its audio thread may still be running.
-    pub fn abandon(&self) {
-        if let Some(link) = self.begin_closing(0) {
+    pub fn abandon_all(instances: &[Arc<Self>]) {
+        // All first, or a group's other members would restart the server that one has ended.
+        let links: Vec<_> = instances
+            .iter()
+            .filter_map(|instance| instance.begin_closing(0))
+            .collect();
+        for link in links {
             link.fail(failure::Trigger::Withdrawn, None);
             link.server.bury(0);
         }
+        instances.iter().for_each(|instance| instance.abandon());
+    }
+
+    fn abandon(&self) {
         let supervisor =
             shm_protocol::try_lock(&self.supervisor).and_then(|mut thread| thread.take());
         for thread in supervisor.into_iter().chain(self.editors.take_courier()) {

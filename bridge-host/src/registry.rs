@@ -56,7 +56,7 @@ pub fn abandon_all() -> bool {
         let listener = registry.listener.take();
         drop(registry);
         drop(listener);
-        instances.iter().for_each(|instance| instance.abandon());
+        Instance::abandon_all(&instances);
     }
     instances.is_empty()
 }
