@@ -31,7 +31,7 @@ use std::time::Duration;
 
 use shm_protocol::description::{Mode, Plugin};
 use shm_protocol::futex::{self, SECOND};
-use shm_protocol::{block, lock, try_lock};
+use shm_protocol::{block, lock, memory, try_lock};
 
 pub use self::conduit::Conduit;
 use self::engine::Engine;
@@ -109,6 +109,7 @@ impl Audio {
     pub unsafe fn run(&self, frames: u32) {
         // SAFETY: the caller vouches for the buffers.
         let buffers = unsafe { self.ports.buffers(frames) };
+        memory::prefetch(self, size_of::<Self>());
         match try_lock(&self.engine) {
             Some(mut engine) => {
                 engine.run(self, &buffers);

@@ -131,6 +131,7 @@ impl Link {
 
     /// Declares the link failed, and wakes the supervisor and the audio thread. The first reason
     /// counts. It neither allocates nor waits.
+    #[cold]
     pub fn fail(&self, trigger: Trigger, place: Option<Place>) -> Down {
         let code = trigger as u32 | place.map_or(0, |place| place as u32) << 8;
         if self

@@ -10,7 +10,7 @@ use shm_protocol::layout::Layout;
 use shm_protocol::memory::{Cursor, Pages};
 use shm_protocol::message::{MAX_WORK_SIZE, Notice};
 use shm_protocol::ring::Ring;
-use shm_protocol::{fpu, futex, lock, uris};
+use shm_protocol::{fpu, futex, lock, memory, uris};
 
 use crate::buffers::Buffers;
 use crate::context::{self, Route};
@@ -35,10 +35,12 @@ pub struct Runner {
 
 /// Serves every request that is waiting.
 pub fn serve(member: &Member) {
+    memory::prefetch(&member.runner, size_of_val(&member.runner));
     let mut runner = lock(&member.runner);
     let Some(Runner { ring, .. }) = runner.as_ref() else {
         return;
     };
+    ring.prefetch();
     let ring = Arc::clone(ring);
     while let Some(runner) = runner.as_mut()
         && let Some(slot) = ring

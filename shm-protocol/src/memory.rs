@@ -68,6 +68,17 @@ impl Drop for Mapping {
     }
 }
 
+/// Asks for the cache lines of `size` bytes all at once, where using them would miss one after the other.
+#[inline]
+pub fn prefetch<T: ?Sized>(start: *const T, size: usize) {
+    for offset in (0..size).step_by(64) {
+        // SAFETY: a prefetch changes nothing, and does not fault at any address.
+        unsafe {
+            std::arch::asm!("prefetchw [{}]", in(reg) start.cast::<u8>().wrapping_add(offset), options(nostack, readonly, preserves_flags))
+        };
+    }
+}
+
 /// Zeroed private memory.
 pub struct Pages {
     mapping: Mapping,
@@ -112,6 +123,7 @@ impl Pages {
     }
 
     /// The first byte, for code outside Rust.
+    #[inline]
     pub fn as_raw(&self) -> *mut u8 {
         self.mapping.start.as_ptr().wrapping_add(self.offset)
     }

@@ -11,7 +11,7 @@ use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64};
 
 use crate::handoff::{Baton, Bell};
 use crate::layout::Layout;
-use crate::memory::{Atomics, Cursor, Shared};
+use crate::memory::{self, Atomics, Cursor, Shared};
 use crate::message::MAX_WORK_SIZE;
 
 /// The most requests that can be under way.
@@ -90,6 +90,12 @@ impl Ring {
     #[inline]
     pub fn header(&self) -> &Header {
         self.memory.header()
+    }
+
+    /// Fetches the header and the start of the first slot, which is all that a short block uses.
+    #[inline]
+    pub fn prefetch(&self) {
+        memory::prefetch(self.header(), 8 * HEADER_SIZE);
     }
 
     /// The start of a slot.

@@ -148,6 +148,7 @@ impl AtomInput {
     }
 
     /// Writes the events that bring a plugin up to `time`.
+    #[cold]
     pub fn write_recap(
         &self,
         request: &mut Cursor,

@@ -86,6 +86,11 @@ impl Conduit {
         matches!(self.runner, Runner::Thread { inherits: true, .. })
     }
 
+    #[inline]
+    pub fn prefetch(&self) {
+        self.ring.prefetch();
+    }
+
     /// The number of the next request, and the slot to write it in.
     #[inline]
     pub fn request(&self, slot: u8) -> (u32, Cursor<'_>) {
@@ -148,6 +153,7 @@ impl Conduit {
             .map_err(|_| self.corrupt())
     }
 
+    #[cold]
     pub fn corrupt(&self) -> Down {
         self.link.fail(Trigger::Corrupt, Some(Place::Run))
     }
@@ -200,6 +206,7 @@ impl Conduit {
     }
 
     /// Makes sure that a request is not just waiting for a lane that another member holds up.
+    #[cold]
     fn nudge(&mut self) {
         if let Runner::Lane(lane) = self.runner
             && self.ring.header().running.load(SeqCst) == 0
@@ -242,6 +249,7 @@ impl Conduit {
     }
 
     /// Answers a callback, and says whether it scheduled work.
+    #[cold]
     fn serve_mailbox(&mut self, resize: &mut impl FnMut(u32, u32) -> Option<u32>) -> Option<bool> {
         let Runner::Thread { mail, .. } = &mut self.runner else {
             return None;

@@ -35,7 +35,7 @@ pub struct Engine {
     /// How many frames have been gathered, once the host's blocks are being regrouped.
     gathered: Option<u32>,
     pace: Pace,
-    /// The real-time priority that the host had at its first block, or when it became live.
+    /// The real-time priority that the host had at its first block, or when its pace last changed.
     priority: u32,
     /// Whether no block has run since `activate`.
     is_fresh: bool,
@@ -177,7 +177,7 @@ impl Engine {
                 self.duration(self.plan.period),
             );
         }
-        if (self.pace.is_live() && !was_live) || self.is_fresh {
+        if self.pace.is_live() != was_live || self.is_fresh {
             self.is_fresh = false;
             self.priority = pace::real_time_priority();
         }
@@ -189,6 +189,7 @@ impl Engine {
         self.last_frames = buffers.frames;
         self.observe(buffers, now);
         let mut turn = self.begin(audio, now);
+        self.flights.prefetch(&mut turn, &self.staging);
         self.flights.has_dropped_events |= !self.staging.open(buffers, start);
         let longest = self.plan.promise.piece(buffers.frames);
         if longest.is_none() && self.gathered.is_none() {
@@ -234,6 +235,7 @@ impl Engine {
         }
         if !turn.is_live() && self.pace.is_live() {
             self.pace.doubt();
+            self.priority = 0;
         }
         let gauges = &audio.gauges;
         gauges.is_live.store(self.pace.is_live(), Relaxed);
@@ -298,6 +300,10 @@ impl Engine {
                 ))
             }
         };
+        if self.plan.delay > 0 {
+            // Then one slot serves a pipeline that keeps up, and the two cores share the fewest cache lines.
+            self.flights.land_before(turn, &mut self.staging, times.end);
+        }
         if piece.is_some() {
             self.flights
                 .send(turn, &mut self.staging, buffers, piece, 0);

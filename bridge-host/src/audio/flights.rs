@@ -9,7 +9,7 @@ use shm_protocol::block::{self, Reply, Request, flag};
 use shm_protocol::description::Settings;
 use shm_protocol::futex::{self, MILLISECOND};
 use shm_protocol::layout::Layout;
-use shm_protocol::memory::{Cursor, Pages};
+use shm_protocol::memory::{self, Cursor, Pages};
 use shm_protocol::{fpu, try_lock, whole};
 
 use super::atom_input::Span;
@@ -117,6 +117,18 @@ impl Flights {
 
     pub fn is_empty(&self) -> bool {
         self.queue.is_empty()
+    }
+
+    /// Fetches what a block will use. In a large session, each of these misses the cache and the TLB.
+    #[inline]
+    pub fn prefetch(&self, turn: &mut Turn, staging: &Staging) {
+        memory::prefetch(self.queue.as_slices().0, size_of::<Flight>());
+        staging.prefetch();
+        turn.audio.ports.prefetch();
+        turn.conduit = try_lock(&turn.audio.conduit);
+        turn.conduit()
+            .into_iter()
+            .for_each(|conduit| conduit.prefetch());
     }
 
     /// Gets the turn a conduit to a live server, if there is one or the turn waits for one.
@@ -292,8 +304,8 @@ impl Flights {
         flight: Flight,
         write: impl FnOnce(&mut Cursor, &mut Staging) -> Option<()>,
     ) {
-        let (audio, priority) = (turn.audio, if turn.is_live() { turn.priority } else { 0 });
-        let is_ordinary = turn.priority == 0;
+        let (audio, priority) = (turn.audio, turn.priority);
+
         let Some(conduit) = turn.conduit() else {
             return;
         };
@@ -341,7 +353,7 @@ impl Flights {
                 .map_or(Some(()), |responses| slot.write(responses.take()))
         };
         match write() {
-            Some(()) => conduit.submit(flight.slot, is_ordinary),
+            Some(()) => conduit.submit(flight.slot, priority == 0),
             None => drop(conduit.corrupt()),
         }
     }

@@ -48,6 +48,11 @@ impl Ports {
         }
     }
 
+    #[inline]
+    pub fn prefetch(&self) {
+        shm_protocol::memory::prefetch(&*self.0, 128);
+    }
+
     /// Follows ports that have morphed.
     pub fn set_layout(&self, layout: &Layout) {
         for (index, port) in (0..).zip(&self.0) {

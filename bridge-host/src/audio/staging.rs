@@ -7,7 +7,7 @@ use shm_protocol::atom::{HEADER, Types};
 use shm_protocol::block::{self, UNCONNECTED};
 use shm_protocol::description::{Plugin, Role};
 use shm_protocol::layout::Layout;
-use shm_protocol::memory::{Cursor, Pages};
+use shm_protocol::memory::{self, Cursor, Pages};
 use shm_protocol::{narrow, uris};
 
 use super::atom_input::{AtomInput, Span};
@@ -112,6 +112,13 @@ impl Staging {
             .iter_mut()
             .zip(&mut old.atom_outputs)
             .for_each(|(new, old)| new.succeed(old, &self.types));
+    }
+
+    #[inline]
+    pub fn prefetch(&self) {
+        self.tape.prefetch();
+        memory::prefetch(&*self.layout.control_inputs, 1);
+        memory::prefetch(&*self.layout.signals, 1);
     }
 
     /// Begins the host's block at `start`. Says whether all its events had room.

@@ -22,7 +22,7 @@ pub struct Turn<'a> {
     pub waiting: Waiting,
     /// The time of the first frame whose output has not been given yet.
     pub clock: i64,
-    /// The real-time priority that the host had at its first block, or when it became live, or zero.
+    /// The real-time priority that the host had at its first block, or when its pace last changed, or zero.
     pub priority: u32,
     /// When it began, by the wall clock.
     pub began: u64,
