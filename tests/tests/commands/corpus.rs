@@ -14,6 +14,8 @@ const LV2: &str = "http://lv2plug.in/ns/lv2core#";
 struct View {
     binary: String,
     editors: BTreeSet<String>,
+    /// The atom and event ports that a host must connect. A stub has none.
+    required_event_ports: Vec<usize>,
     /// All that wrapping must not change.
     facts: BTreeSet<String>,
 }
@@ -62,11 +64,20 @@ fn view(world: &World, plugin: &Plugin) -> View {
     let predicates: Vec<_> = (core.iter().map(|name| uri(&format!("{LV2}{name}"))))
         .chain(port_predicates.map(uri))
         .collect();
+    let event_classes = ["atom#AtomPort", "event#EventPort"]
+        .map(|class| uri(&format!("http://lv2plug.in/ns/ext/{class}")));
+    let optional = format!("<{LV2}connectionOptional>");
+    let mut required_event_ports = Vec::new();
     for port in plugin.iter_ports() {
-        let said: Vec<_> = predicates
+        let mut said: Vec<_> = predicates
             .iter()
             .map(|predicate| sorted(port.value(predicate).iter()))
             .collect();
+        if event_classes.iter().any(|class| port.is_a(class))
+            && !said.iter_mut().any(|values| values.remove(&optional))
+        {
+            required_event_ports.push(port.index());
+        }
         let points = port.scale_points();
         let points: BTreeSet<_> = points
             .iter()
@@ -114,6 +125,7 @@ fn view(world: &World, plugin: &Plugin) -> View {
     View {
         binary: plugin.library_uri().map(token).unwrap_or_default(),
         editors: sorted(editors.filter_map(|editor| editor.binary_uri())),
+        required_event_ports,
         facts,
     }
 }
@@ -155,8 +167,13 @@ fn compare(before: &BTreeMap<String, View>, after: &BTreeMap<String, View>) -> B
                 after.editors.is_disjoint(&before.editors),
                 "{uri} keeps an editor in the host"
             );
+            assert!(after.required_event_ports.is_empty(), "{uri}");
             stubs.insert(uri.clone());
         } else {
+            assert_eq!(
+                before.required_event_ports, after.required_event_ports,
+                "{uri}"
+            );
             assert_eq!(
                 (&before.binary, &before.editors),
                 (&after.binary, &after.editors),
