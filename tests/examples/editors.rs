@@ -235,8 +235,18 @@ fn time([bundle, uri, host]: [&str; 3]) {
     let sandbox = Sandbox::with_bundles(&[bundle]);
     sandbox.wrap(&[uri]);
     let bench = Bench::start(&sandbox);
-    let round =
-        |_| [false, true].map(|is_wrapped| bench.open_and_close(host, uri, is_wrapped).unwrap());
+    // An original may take jalv down as it closes.
+    let measure = |is_wrapped| {
+        let tries = (0..3).map(|_| bench.open_and_close(host, uri, is_wrapped));
+        let side = if is_wrapped { "wrapped" } else { "native" };
+        let mut times = tries.filter_map(|times| {
+            times
+                .inspect_err(|cause| eprintln!("({side} {uri} {cause})"))
+                .ok()
+        });
+        times.next().expect("one of three tries works")
+    };
+    let round = |_| [false, true].map(measure);
     // The first round fills the caches of files and fonts.
     let rounds: Vec<_> = (0..=ROUNDS).map(round).collect();
     println!("{uri} in {host}, medians of {ROUNDS}");
