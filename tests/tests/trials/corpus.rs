@@ -46,15 +46,15 @@ fn sandbox_with_i386_plugins() -> Sandbox {
 fn assert_no_difference(sandbox: &Sandbox, settings: &[&str], least_identical: u64) {
     let (code, report) = json(sandbox.lv2bridge(&["verify", "--all"]).args(settings));
     let plugins = report["plugins"].as_array().unwrap().iter();
-    let others: Vec<_> = plugins
-        .filter(|plugin| plugin["verdict"] != "identical")
+    let wrong: Vec<_> = plugins
+        .filter(|plugin| plugin["verdict"] == "differs" || plugin["verdict"] == "not-checked")
         .map(ToString::to_string)
         .collect();
     let summary = &report["summary"];
     let passed = code == 0
         && summary["not_checked"] == 0
         && summary["identical"].as_u64() >= Some(least_identical);
-    assert!(passed, "{summary}\n{}", others.join("\n"));
+    assert!(passed, "{summary}\n{}", wrong.join("\n"));
 }
 
 #[test]
