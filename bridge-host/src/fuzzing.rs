@@ -12,6 +12,7 @@ use std::ptr;
 use lv2_sys::{LV2_Feature, LV2_Log_Log};
 use shm_protocol::board::Board;
 use shm_protocol::channel::{Channel, Forever};
+use shm_protocol::editor::{self, FromEditor};
 use shm_protocol::layout::Layout;
 use shm_protocol::message::{self, Answer, Callback, FromServer, Greeting};
 use shm_protocol::ring::Ring;
@@ -73,7 +74,7 @@ fn take_callback(host: &Host, callback: Callback) {
     }
 }
 
-/// Takes `bytes` as one message, and then as all that a socket brings.
+/// Takes `bytes` as one message, and then as all that a plugin's or an editor's socket brings.
 pub fn messages(bytes: &[u8]) {
     let host = quiet_host();
     take_message(&host, bytes);
@@ -88,6 +89,13 @@ pub fn messages(bytes: &[u8]) {
         take_message(&host, &received.bytes);
     }
     assert!(total <= bytes.len());
+
+    let (mut near, far) = editor::Queue::pair().expect("a socket");
+    File::from(far)
+        .write_all(bytes)
+        .expect("room in the socket");
+    let ends = (0..=bytes.len()).any(|_| near.pop::<FromEditor>().is_err());
+    assert!(ends, "more messages from an editor than bytes");
 }
 
 /// Takes `bytes` as a reply to a block, as a ring's header and mailbox, and as a board.
