@@ -46,10 +46,12 @@ unsafe extern "C" fn save_entry(
     // SAFETY: the host passes its instance, a function that takes `state`, and features for this call.
     unsafe {
         let store = |property: &Property| {
+            // An empty vector points nowhere, but hosts read a string whatever its size.
+            let value = Some(&property.value[..]).filter(|value| !value.is_empty());
             store(
                 state,
                 property.key,
-                property.value.as_ptr().cast(),
+                value.unwrap_or(&[0; 8]).as_ptr().cast(),
                 property.value.len(),
                 property.kind,
                 property.flags,
@@ -235,6 +237,14 @@ fn save(instance: &Instance, call: &HostCall, flags: u32, store: impl Fn(&Proper
                 stored.into_bytes_with_nul().into(),
                 property.flags | PLAIN_DATA,
             );
+        }
+        // Hosts walk containers to write them out, and believe the sizes in them.
+        if !host.types.is_sound(property.kind, &property.value) {
+            property.to_mut().kind = host.types.chunk;
+            host.complain(&format!(
+                "{} has a malformed atom in its state. It is saved as plain bytes.",
+                instance.plugin.name
+            ));
         }
         store(&property);
     }
