@@ -83,18 +83,11 @@ fn main() {
     assert!(most > 0, "core dumps cannot be switched on here");
 
     println!("{TRIALS} trials each, {BLOCK} frames at 48 kHz. Median and maximum in ms.");
-    for (policy, sched_priority, core_limit, title) in [
-        (libc::SCHED_FIFO, 80, 0, "SCHED_FIFO"),
-        (libc::SCHED_FIFO, 80, most, "SCHED_FIFO, core dumps on"),
-        (libc::SCHED_OTHER, 0, most, "Normal priority, core dumps on"),
-    ] {
-        // SAFETY: the parameter is only read.
-        if unsafe { libc::sched_setscheduler(0, policy, &libc::sched_param { sched_priority }) }
-            != 0
-        {
-            println!("\n{title}: not permitted");
-            continue;
-        }
+    let priority = libc::sched_param { sched_priority: 80 };
+    // SAFETY: the parameter is only read.
+    let status = unsafe { libc::sched_setscheduler(0, libc::SCHED_FIFO, &priority) };
+    assert_eq!(status, 0, "this needs the right to real-time priority");
+    for (core_limit, title) in [(0, "Core dumps off"), (most, "Core dumps on")] {
         setrlimit(Resource::RLIMIT_CORE, core_limit, most).unwrap();
         println!(
             "\n{title}\n{:10} {:>15} {:>15} {:>15}",
