@@ -136,6 +136,7 @@ pub fn examine(link: &Link, plugin: &Plugin) -> Failure {
     let had_ended = trigger == Trigger::Ended && link.server.ends_within(MOMENT);
     let end = put_down(link, trigger, noted_place);
     (0..MAX_LAST_NOTICES).find(|_| link.attend().is_err());
+    link.let_calls_end(5 * MOMENT);
 
     let board = &link.board;
     let mut fate = Fate::from_code(board.fate.load(SeqCst));

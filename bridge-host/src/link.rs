@@ -188,15 +188,23 @@ impl Link {
         let _ = self.worker.set((channel.into(), thread));
     }
 
+    fn lines(&self) -> impl Iterator<Item = &Line> {
+        let worker = self.worker.get().map(|(line, _)| line);
+        worker.into_iter().chain([&self.control])
+    }
+
+    /// Gives the calls under way `time` nanoseconds to read what their server sent before it ended.
+    pub fn let_calls_end(&self, time: u64) {
+        let until = futex::now() + time;
+        while self.lines().any(|line| try_lock(&line.channel).is_none()) && futex::now() < until {
+            std::thread::sleep(std::time::Duration::from_micros(200));
+        }
+    }
+
     /// The call that the server is in for this instance, as far as the stub can tell.
     pub fn place(&self) -> Option<Place> {
-        let lines = self
-            .worker
-            .get()
-            .map(|(line, _)| line)
-            .into_iter()
-            .chain([&self.control]);
-        let called = lines
+        let called = self
+            .lines()
             .filter_map(|line| Place::from_code(line.place.load(SeqCst)))
             .next();
         called.or(self
