@@ -124,7 +124,7 @@ fn set_up(instance: &Instance, link: &Arc<Link>, notices: OwnedFd) -> Result<(),
     };
     select(false)?;
     checkpoint
-        .map(|checkpoint| state::restore_checkpoint(link, &checkpoint, host))
+        .map(|checkpoint| state::restore_checkpoint(instance, link, &checkpoint))
         .transpose()?;
     select(true)?;
     publish(instance, link, conduit, interfaces)

@@ -430,7 +430,12 @@ pub fn take_checkpoint(instance: &Instance, link: &Link) -> Option<Result<(), Do
 }
 
 /// Gives a new server a state that was kept.
-pub fn restore_checkpoint(link: &Link, checkpoint: &Checkpoint, host: &Host) -> Result<(), Down> {
+pub fn restore_checkpoint(
+    instance: &Instance,
+    link: &Link,
+    checkpoint: &Checkpoint,
+) -> Result<(), Down> {
+    let host = &instance.host;
     let mut special = |callback: Callback| match callback {
         Callback::Retrieve(key) => Some(
             checkpoint
@@ -445,12 +450,18 @@ pub fn restore_checkpoint(link: &Link, checkpoint: &Checkpoint, host: &Host) -> 
         Callback::MakePath(Scope::Call, path) => host.scratch.make_lasting(path).map(Answer::Text),
         _ => None,
     };
-    link.call_with(
+    let reply = link.call_with(
         &Call::Restore(Origin::Bridge, PORTABLE_DATA),
         Manner {
             special: Some(&mut special),
             ..Manner::default()
         },
-    )
-    .map(drop)
+    )?;
+    if let Reply::Status(status @ 1..) = reply {
+        host.complain(&format!(
+            "{} answered its checkpoint with error {status}. Check its settings.",
+            instance.plugin.name
+        ));
+    }
+    Ok(())
 }
