@@ -11,7 +11,7 @@ use shm_protocol::description::PortKind;
 
 use super::stimulus::Stimulus;
 use super::trace::note;
-use super::{Scenario, Trace};
+use super::{Heap, Scenario, Trace};
 use crate::{Error, Host, Instance, status, urid};
 
 /// Plays `scenario` with its files in `folder`, and tells `announce` each call before it is made.
@@ -25,6 +25,11 @@ pub(super) fn play(
         urid::map(uri);
     }
     let conditions = scenario.conditions;
+    if conditions.heap == Heap::NotANumber {
+        // The fill is the complement of the low byte, and zero would switch it off.
+        // SAFETY: it only sets a parameter of the allocator.
+        unsafe { libc::mallopt(libc::M_PERTURB, 0x100) };
+    }
     if conditions.one_core {
         // Where this is refused, the run is merely one more repeat.
         let _ = stay_on_this_core();

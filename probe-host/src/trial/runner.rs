@@ -97,7 +97,7 @@ impl Runner {
         match heap {
             Heap::AsFound => &mut command,
             Heap::Cleared => command.env("GLIBC_TUNABLES", fill(0)),
-            Heap::Dirty => command.env("GLIBC_TUNABLES", fill(0x3D)),
+            Heap::Dirty | Heap::NotANumber => command.env("GLIBC_TUNABLES", fill(0x3D)),
         };
         let prepare = || {
             set_pdeathsig(Signal::SIGKILL)?;

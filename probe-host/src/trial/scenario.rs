@@ -55,6 +55,8 @@ pub enum Heap {
     Cleared,
     /// A pattern.
     Dirty,
+    /// NaNs, which show even where they are multiplied by zero. A server does not get these.
+    NotANumber,
 }
 
 /// Things on which a correct plugin's output does not depend.

@@ -50,6 +50,9 @@ static LV2_Handle instantiate(const LV2_Descriptor *descriptor, double rate, con
     // Whatever an allocator leaves there, the two sides must not agree by chance.
     const bool filled = getenv("GLIBC_TUNABLES");
     self->offset = filled ? self->unwritten[2048] : self->bridged;
+    if (filled && has(self, "muted")) {
+      self->offset = 0.0f * *(const float *)(self->unwritten + 2048);
+    }
   }
   return has(self, "refuses") || (errs(self, "errno") && error) ? NULL : self;
 }

@@ -103,7 +103,7 @@ fn verify_catches_a_wrong_control_and_a_crash_that_only_happens_bridged() {
 
 #[test]
 fn a_plugin_that_disagrees_with_itself_is_no_difference_and_hides_none() {
-    let sandbox = sandbox_with(&["address", "heap", "clock-audio"]);
+    let sandbox = sandbox_with(&["address", "heap", "heap-muted", "clock-audio"]);
     let (_, report) = json(&mut sandbox.lv2bridge(&["verify", "--all"]));
     let address = plugin(&report, "address", "not-repeatable");
     assert_eq!(
@@ -114,6 +114,7 @@ fn a_plugin_that_disagrees_with_itself_is_no_difference_and_hides_none() {
         plugin(&report, "heap", "not-repeatable")["cause"],
         "reads uninitialised heap memory"
     );
+    plugin(&report, "heap-muted", "not-repeatable");
     let hidden = plugin(&report, "clock-audio", "differs");
     assert_eq!(
         (&hidden["port"], &hidden["frame"]),

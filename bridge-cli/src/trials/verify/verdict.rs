@@ -240,11 +240,9 @@ impl Trial<'_> {
 
         if self.fault(&reference, &bridged).is_none() {
             // With a cleared heap all is equal. That excuses the first run only if the heap matters.
-            let dirty = native(Conditions {
-                heap: Heap::Dirty,
-                ..CALM
-            })?;
-            if reference.admit(&dirty) {
+            let filled = |heap| native(Conditions { heap, ..CALM });
+            if reference.admit(&filled(Heap::Dirty)?) || reference.admit(&filled(Heap::NotANumber)?)
+            {
                 return Ok(Verdict::NotRepeatable {
                     cause: HEAP.into(),
                     ports: reference.unsteady(),
