@@ -10,6 +10,9 @@ const ROUND_BLOCKS: u32 = 3;
 const ROUNDS_TO_TRUST: u32 = 3;
 /// How far from the clock a punctual block may be.
 const TOLERANCE: i64 = 2 * MILLISECOND.cast_signed();
+/// Dropouts put every later block off the clock. So a round also counts if a third of it is made of
+/// beats: stretches of about these lengths whose audio takes just as long as it lasts.
+const BEAT: std::ops::Range<i64> = 4 * MILLISECOND.cast_signed()..16 * MILLISECOND.cast_signed();
 /// A live host stops being so after this many rounds in a row in which it fell well behind.
 const ROUNDS_TO_DOUBT: u32 = 6;
 /// Or when it is this far ahead, beyond two periods.
@@ -25,6 +28,30 @@ struct Round {
     audio: i64,
     blocks: u32,
     was_punctual: bool,
+    /// The time spent in beats.
+    on_beat: i64,
+}
+
+/// A stretch that may turn out to be a beat.
+#[derive(Default)]
+struct Beat {
+    wall: i64,
+    audio: i64,
+}
+
+impl Beat {
+    /// Adds a block, and gives the length of the beat that it completes, or zero.
+    #[inline]
+    fn add(&mut self, wall: i64, audio: i64) -> i64 {
+        (self.wall, self.audio) = (self.wall + wall, self.audio + audio);
+        let is_beat = self.audio >= BEAT.start && (self.audio - self.wall).abs() <= self.audio / 32;
+        let has_dropped_out = self.wall - self.audio > self.audio / 4 && self.wall >= BEAT.start;
+        let length = if is_beat { self.wall } else { 0 };
+        if is_beat || has_dropped_out || self.audio >= BEAT.end {
+            *self = Self::default();
+        }
+        length
+    }
 }
 
 #[derive(Default)]
@@ -35,6 +62,7 @@ pub struct Pace {
     /// How far the audio is ahead of the wall clock.
     lead: i64,
     round: Round,
+    beat: Beat,
     /// How many rounds in a row speak for a change of mind.
     streak: u32,
 }
@@ -66,6 +94,7 @@ impl Pace {
         (round.wall, round.audio, round.blocks) =
             (round.wall + wall, round.audio + audio, round.blocks + 1);
         round.was_punctual |= self.lead.abs() <= TOLERANCE && round.wall >= ROUND / 2;
+        round.on_beat += self.beat.add(wall, audio);
         if round.wall >= ROUND && round.blocks >= ROUND_BLOCKS {
             self.close_round();
         }
@@ -87,8 +116,9 @@ impl Pace {
             }
         } else {
             self.streak += 1;
-            if !round.was_punctual || self.streak >= ROUNDS_TO_TRUST {
-                self.start_over(round.was_punctual);
+            let counts = round.was_punctual || 3 * round.on_beat >= round.wall;
+            if !counts || self.streak >= ROUNDS_TO_TRUST {
+                self.start_over(counts);
             }
         }
     }
@@ -177,6 +207,12 @@ mod tests {
             }),
             9000
         );
+    }
+
+    #[test]
+    fn host_that_drops_out_in_every_round_becomes_live() {
+        let gap = |number| if number % 8 == 0 { 2 * PERIOD } else { PERIOD };
+        assert!(play(&mut Pace::default(), 1000, gap) > 950);
     }
 
     #[test]
