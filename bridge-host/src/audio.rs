@@ -10,6 +10,7 @@ mod atom_output;
 mod conduit;
 mod engine;
 mod flights;
+mod load;
 mod notes;
 mod outage;
 mod pace;
@@ -105,7 +106,7 @@ impl Audio {
 
     /// # Safety
     /// Each port is connected to null, or to a buffer of its type for this many frames.
-    #[inline]
+    #[inline(always)]
     pub unsafe fn run(&self, frames: u32) {
         // SAFETY: the caller vouches for the buffers.
         let buffers = unsafe { self.ports.buffers(frames) };
@@ -161,14 +162,19 @@ impl Audio {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn note_end_run(&self, is_owed: bool) {
         if self.is_end_run_owed.load(Relaxed) != is_owed {
-            let handle =
-                std::ptr::from_ref(self).wrapping_byte_sub(std::mem::offset_of!(Instance, audio));
-            let is_noted = worker::set_owed(handle.cast_mut().cast(), is_owed);
-            self.is_end_run_owed.store(is_owed && is_noted, Relaxed);
+            self.change_end_run(is_owed);
         }
+    }
+
+    #[cold]
+    fn change_end_run(&self, is_owed: bool) {
+        let handle =
+            std::ptr::from_ref(self).wrapping_byte_sub(std::mem::offset_of!(Instance, audio));
+        let is_noted = worker::set_owed(handle.cast_mut().cast(), is_owed);
+        self.is_end_run_owed.store(is_owed && is_noted, Relaxed);
     }
 
     pub fn forget_end_run(&self) {

@@ -14,35 +14,51 @@ unsafe extern "C-unwind" {
     fn pthread_setcanceltype(kind: c_int, old: *mut c_int) -> c_int;
 }
 
-/// Holds cancellation off, and gives the thread's type and state from before.
-#[inline]
-pub fn postpone() -> [c_int; 2] {
-    let [mut kind, mut state] = [0; 2];
-    // SAFETY: both places are writable. The type comes first, since a cancellation's signal that is
-    // already on its way heeds only that.
-    unsafe {
-        pthread_setcanceltype(DEFERRED, &raw mut kind);
-        pthread_setcancelstate(DISABLED, &raw mut state);
-    }
-    [kind, state]
+/// Lets cancellation happen only at the C library's points of cancellation, and gives the type from
+/// before. A cancellation's signal that is already on its way heeds only the type.
+#[inline(always)]
+pub fn defer() -> c_int {
+    let mut kind = DEFERRED;
+    // SAFETY: `kind` is writable.
+    unsafe { pthread_setcanceltype(DEFERRED, &raw mut kind) };
+    kind
 }
 
-/// Undoes [`postpone`]. It does not return if the thread has been cancelled.
-#[inline]
-pub fn resume([mut kind, mut state]: [c_int; 2]) {
-    // SAFETY: both places are writable, and the caller has nothing left to drop.
-    unsafe {
-        pthread_setcancelstate(state, &raw mut state);
-        pthread_setcanceltype(kind, &raw mut kind);
+/// Undoes [`defer`]. It does not return if the thread has been cancelled.
+#[inline(always)]
+pub fn resume(mut kind: c_int) {
+    if kind != DEFERRED {
+        // SAFETY: `kind` is writable, and the caller has nothing left to drop.
+        unsafe { pthread_setcanceltype(kind, &raw mut kind) };
     }
 }
 
-/// An entry point that calls `$function`, which must not be inlined, with cancellation held off.
+/// Keeps deferred cancellation from its points too, while it lives.
+pub struct Held(c_int);
+
+impl Held {
+    pub fn new() -> Self {
+        let mut state = 0;
+        // SAFETY: `state` is writable.
+        unsafe { pthread_setcancelstate(DISABLED, &raw mut state) };
+        Self(state)
+    }
+}
+
+impl Drop for Held {
+    fn drop(&mut self) {
+        // SAFETY: the state is writable. With the type deferred, this is no point of cancellation.
+        unsafe { pthread_setcancelstate(self.0, &raw mut self.0) };
+    }
+}
+
+/// An entry point that calls `$function`, which must not be inlined, with cancellation deferred. Around
+/// anything that may reach a point of cancellation, the function needs a [`Held`] too.
 /// Its own frame has nothing to catch or drop, so it can be unwound at any instruction.
 macro_rules! uninterrupted {
     ($function:ident($($argument:ident: $kind:ty),*) -> $result:ty) => {{
         unsafe extern "C-unwind" fn entry($($argument: $kind),*) -> $result {
-            let before = $crate::cancellation::postpone();
+            let before = $crate::cancellation::defer();
             // SAFETY: the host has made this very call.
             let result = unsafe { $function($($argument),*) };
             $crate::cancellation::resume(before);

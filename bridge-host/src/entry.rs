@@ -18,7 +18,7 @@ use crate::{catalog, inline_display, midnam, options, programs, registry, state,
 pub type ExtensionData = unsafe extern "C" fn(*const c_char) -> *const c_void;
 
 /// Runs `body`, and gives `otherwise` if it panics.
-#[inline]
+#[inline(always)]
 pub fn guard<T>(otherwise: T, body: impl FnOnce() -> T) -> T {
     catch_unwind(AssertUnwindSafe(body)).unwrap_or(otherwise)
 }
@@ -27,7 +27,7 @@ pub fn guard<T>(otherwise: T, body: impl FnOnce() -> T) -> T {
 ///
 /// # Safety
 /// `handle` is null, or comes from `instantiate` and has not been cleaned up.
-#[inline]
+#[inline(always)]
 pub unsafe fn with<T>(handle: *mut c_void, otherwise: T, body: impl FnOnce(&Instance) -> T) -> T {
     // SAFETY: the caller vouches for the handle.
     match unsafe { handle.cast::<Instance>().as_ref() } {

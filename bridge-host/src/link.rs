@@ -87,7 +87,7 @@ pub struct Link {
     control: Line,
     /// The channel for work, and the server's thread at its other end.
     worker: OnceLock<(Line, u32)>,
-    ring: Mutex<Option<Arc<Ring>>>,
+    ring: Mutex<Option<Ring>>,
     call_limit: u64,
     /// A [`Trigger`] and the [`Place`] above it, or zero.
     failure: AtomicU32,
@@ -176,11 +176,11 @@ impl Link {
         self.abandon_at.fetch_min(futex::now() + grace, SeqCst);
     }
 
-    pub fn ring(&self) -> Option<Arc<Ring>> {
+    pub fn ring(&self) -> Option<Ring> {
         lock(&self.ring).clone()
     }
 
-    pub fn set_ring(&self, ring: Arc<Ring>) {
+    pub fn set_ring(&self, ring: Ring) {
         *lock(&self.ring) = Some(ring);
     }
 

@@ -118,7 +118,7 @@ impl Plan {
 impl Promise {
     /// The longest piece that a host's block is cut into, unless it cannot be cut into pieces that
     /// the plugin accepts.
-    #[inline]
+    #[inline(always)]
     pub fn piece(&self, frames: u32) -> Option<u32> {
         match self.rule {
             Rule::Any => Some(self.max),

@@ -163,8 +163,7 @@ fn publish(
 pub fn configure(link: &Arc<Link>, layout: &Layout) -> Result<Conduit, Stop> {
     let (ring, fd) = Ring::create(layout)?;
     let thread = start_thread(link, &Call::Configure(layout.clone()), fd)?;
-    let ring = Arc::new(ring);
-    link.set_ring(Arc::clone(&ring));
+    link.set_ring(ring.clone());
     Ok(Conduit::new(Arc::clone(link), ring, thread)?)
 }
 

@@ -20,7 +20,7 @@ use shm_protocol::memory::{Cursor, Pages};
 use shm_protocol::message::{Answer, Call, Callback, MAX_WORK_SIZE, Reply};
 use shm_protocol::{abi, narrow};
 
-use crate::cancellation::uninterrupted;
+use crate::cancellation::{Held, uninterrupted};
 use crate::entry;
 use crate::instance::Instance;
 use crate::link::{Link, Manner};
@@ -191,6 +191,7 @@ unsafe extern "C" fn work_entry(
 ) -> u32 {
     // SAFETY: the host passes its instance, a function that takes `target`, and a message of this size.
     unsafe {
+        let _held = Held::new();
         let respond = |size, data| respond.map_or(UNKNOWN, |respond| respond(target, size, data));
         entry::with(handle, UNKNOWN, |instance| {
             let status = work(instance, abi::bytes(data, size as usize), &respond);

@@ -68,6 +68,7 @@ impl AtomBuffer {
     }
 
     /// Takes in an input, and says whether it may change the plugin's state.
+    #[inline(never)]
     pub fn read(&mut self, types: &Types, input: &mut Cursor) -> Option<bool> {
         let [kind, unit] = input.get::<[u32; 2]>()?;
         let start = if self.port.kind == PortKind::Atom {
@@ -88,6 +89,7 @@ impl AtomBuffer {
     }
 
     /// Puts events before those of an input.
+    #[inline(never)]
     pub fn read_prologue(&mut self, input: &mut Cursor) -> Option<()> {
         let added = input.get::<u32>()? as usize;
         if added > 0 {
@@ -100,6 +102,7 @@ impl AtomBuffer {
     }
 
     /// Shows an old event port the events of its input.
+    #[inline(never)]
     pub fn present(&mut self) {
         let size = self.size();
         if let Some(old) = &mut self.old {
@@ -114,6 +117,7 @@ impl AtomBuffer {
     }
 
     /// Readies an output with the room that the host's buffer has.
+    #[inline(never)]
     pub fn open(&mut self, input: &mut Cursor) -> Option<()> {
         let [capacity, kind] = input.get::<[u32; 2]>()?;
         let capacity = capacity.min(self.port.capacity);
@@ -127,6 +131,7 @@ impl AtomBuffer {
     }
 
     /// Writes what is new in an output, and says whether it announces a change of state.
+    #[inline(never)]
     pub fn write(&mut self, types: &Types, output: &mut Cursor) -> Option<bool> {
         self.collect_old(types);
         let kind = word(&self.atom, 4)?;

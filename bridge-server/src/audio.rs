@@ -23,17 +23,17 @@ const LINGER: u64 = 30_000;
 /// A direct member's audio thread. It ends when this is dropped.
 pub struct Thread {
     pub id: u32,
-    ring: Arc<Ring>,
+    ring: Ring,
     stop: Arc<AtomicBool>,
     handle: Option<JoinHandle<()>>,
 }
 
 impl Thread {
-    pub fn start(member: Arc<Member>, ring: Arc<Ring>) -> io::Result<Self> {
+    pub fn start(member: Arc<Member>, ring: Ring) -> io::Result<Self> {
         let stop = Arc::new(AtomicBool::new(false));
         let (started, id) = mpsc::sync_channel(1);
         let handle = threads::spawn("audio", {
-            let (ring, stop) = (Arc::clone(&ring), Arc::clone(&stop));
+            let (ring, stop) = (ring.clone(), Arc::clone(&stop));
             move || {
                 watchdog::guard(|| {
                     let _ = started.send(context::thread());

@@ -9,7 +9,7 @@ use std::{io, ptr};
 use shm_protocol::atom::Types;
 use shm_protocol::block::{self, Request};
 use shm_protocol::layout::Layout;
-use shm_protocol::memory::{Cursor, Pages};
+use shm_protocol::memory::{self, Cursor, Pages};
 
 use crate::atom_buffer::AtomBuffer;
 use crate::member::Member;
@@ -17,7 +17,7 @@ use crate::member::Member;
 const FLOAT: usize = size_of::<f32>();
 
 /// Whether two runs of controls differ within the shorter. Like a cursor, it avoids the C library.
-#[inline]
+#[inline(always)]
 fn differ(left: &[u8], right: &[u8]) -> bool {
     let pairs = left.as_chunks::<FLOAT>().0.iter().zip(right.as_chunks().0);
     pairs.fold(false, |differ, (left, right)| differ | (left != right))
@@ -111,12 +111,24 @@ impl Buffers {
         Ok(buffers)
     }
 
+    #[cold]
     fn connect(&self, member: &Member, index: u32) {
         let Connection { buffer, is_null } = self.connections[index as usize];
         member.plugin.connect(
             index,
             ptr::with_exposed_provenance_mut(if is_null { 0 } else { buffer }),
         );
+    }
+
+    /// Fetches the pages that a short block touches. Each misses the TLB after a switch of process.
+    #[inline(always)]
+    pub fn prefetch(&self) {
+        memory::prefetch(self.controls.as_raw(), 1);
+        memory::prefetch(self.sent_controls.as_ptr(), 1);
+        memory::prefetch(self.wires.as_ptr(), 1);
+        for signal in self.signals.iter().take(4) {
+            memory::prefetch(signal.as_raw(), 256);
+        }
     }
 
     /// Sets control inputs by port index.
@@ -130,6 +142,7 @@ impl Buffers {
     }
 
     /// Takes in a request's ports, and says whether they may change the plugin's state.
+    #[inline(always)]
     pub fn read(&mut self, member: &Member, request: &Request, input: &mut Cursor) -> Option<bool> {
         let mut changed = false;
         if request.has(block::RUN) {
@@ -187,6 +200,7 @@ impl Buffers {
         Some(changed)
     }
 
+    #[inline(always)]
     fn read_signals(&mut self, member: &Member, is_seeded: bool, input: &mut Cursor) -> Option<()> {
         for place in 0..self.signals.len() {
             let wire = input.get::<u32>()?;
@@ -213,6 +227,7 @@ impl Buffers {
         Some(())
     }
 
+    #[inline(always)]
     fn signal_outputs(&self) -> impl Iterator<Item = &[u8]> {
         self.wires[self.layout.signal_inputs as usize..]
             .iter()
@@ -220,6 +235,7 @@ impl Buffers {
     }
 
     /// Tells whether a call after `run` has written to the signal outputs.
+    #[cold]
     pub fn signal_digest(&self) -> u64 {
         let mut hasher = DefaultHasher::new();
         self.signal_outputs()
@@ -228,11 +244,13 @@ impl Buffers {
     }
 
     /// Whether the control inputs are no longer as the host sent them.
+    #[inline(always)]
     pub fn has_rewritten_controls(&self) -> bool {
         differ(&self.controls, &self.sent_controls)
     }
 
     /// Writes a reply's ports, and says whether the plugin announces a change of its state.
+    #[inline(always)]
     pub fn write(&mut self, types: &Types, flags: u32, output: &mut Cursor) -> Option<bool> {
         let (inputs, outputs) = self.controls.split_at(self.sent_controls.len());
         output.write(outputs)?;

@@ -28,7 +28,7 @@ thread_local! {
 }
 
 /// Runs `body` for `member`, with callbacks going by `route`.
-#[inline]
+#[inline(always)]
 pub fn enter<T>(member: u32, route: Route, body: impl FnOnce() -> T) -> T {
     let outer = (
         MEMBER.replace(member),
@@ -41,7 +41,7 @@ pub fn enter<T>(member: u32, route: Route, body: impl FnOnce() -> T) -> T {
 }
 
 /// Runs `body`, which calls the plugin at `place`.
-#[inline]
+#[inline(always)]
 pub fn at<T>(place: Place, body: impl FnOnce() -> T) -> T {
     let outer = PLACE.replace(Some(place));
     let result = body();
@@ -76,7 +76,7 @@ pub fn with_route<T>(body: impl FnOnce(Route) -> T) -> T {
 }
 
 /// The kernel's id of this thread.
-#[inline]
+#[inline(always)]
 pub fn thread() -> u32 {
     if THREAD.get() == 0 {
         THREAD.set(nix::unistd::gettid().as_raw().unsigned_abs());

@@ -182,6 +182,7 @@ impl Host {
     }
 
     /// Says that the plugin's state may have changed. It is `false` if that must be said again.
+    #[inline(never)]
     pub fn note_change(&self) -> bool {
         if !self.wants_changes.load(SeqCst) || !self.wants_changes.swap(false, SeqCst) {
             return true;

@@ -24,7 +24,7 @@ pub struct Member {
     pub host: &'static Host,
     pub plugin: Plugin,
     /// Held for every call in LV2's audio class, and for those that exclude them.
-    pub runner: Mutex<Option<Runner>>,
+    pub runner: Mutex<Option<(Ring, Runner)>>,
     /// The thread that runs a block now, or zero. Unlike the ring's word, no stray write reaches it.
     pub running: AtomicU32,
     /// Whether the host has restored a state since the last block.
@@ -93,7 +93,7 @@ impl Member {
             Call::OpenWorker => Reply::Thread(worker::serve(self, fd?.into())?),
             Call::OpenEditor => editor::admit(self, fd?).map(|()| Reply::Done)?,
             Call::SetControls(values) => {
-                if let Some(runner) = lock(&self.runner).as_mut() {
+                if let Some((_, runner)) = lock(&self.runner).as_mut() {
                     runner.buffers.set_controls(&values);
                 }
                 Reply::Done
@@ -154,13 +154,13 @@ impl Member {
     }
 
     fn configure(self: &Arc<Self>, layout: Layout, fd: OwnedFd) -> io::Result<u32> {
-        let ring = Arc::new(Ring::open(fd, &layout)?);
+        let ring = Ring::open(fd, &layout)?;
         let mut thread = lock(&self.audio_thread);
         thread.take();
         {
             let mut runner = lock(&self.runner);
             // The old buffers outlive their connections.
-            *runner = Some(Runner::new(self, Arc::clone(&ring), layout)?);
+            *runner = Some((ring.clone(), Runner::new(self, layout)?));
         }
         match self.description.settings.mode {
             Mode::Direct => Ok(thread
@@ -185,14 +185,19 @@ impl Member {
     }
 
     /// Audio thread: lets a checkpoint go first, but not for ever, since its `save` may wait for a block.
-    #[inline]
+    #[inline(always)]
     pub fn await_checkpoint(&self) {
         if self.checkpointing.load(SeqCst) != 0 {
-            let (thread, patience) = (self.running.swap(0, SeqCst), futex::now() + SECOND);
-            while self.checkpointing.load(SeqCst) != 0 && futex::now() < patience {
-                futex::wait(&self.checkpointing, 1, Some(patience));
-            }
-            self.running.store(thread, SeqCst);
+            self.make_way();
         }
+    }
+
+    #[cold]
+    fn make_way(&self) {
+        let (thread, patience) = (self.running.swap(0, SeqCst), futex::now() + SECOND);
+        while self.checkpointing.load(SeqCst) != 0 && futex::now() < patience {
+            futex::wait(&self.checkpointing, 1, Some(patience));
+        }
+        self.running.store(thread, SeqCst);
     }
 }

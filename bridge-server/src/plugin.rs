@@ -131,7 +131,7 @@ impl Plugin {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn run(&self, frames: u32) {
         if let Some(run) = self.descriptor.run {
             // SAFETY: the instance is live, and its ports have room for the longest block.

@@ -38,6 +38,7 @@ pub fn get(plugin: &Plugin, index: u32) -> Reply {
     }))
 }
 
+#[cold]
 pub fn select(plugin: &Plugin, bank: u32, program: u32) {
     if let Some(select) = plugin
         .extensions

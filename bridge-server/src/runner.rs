@@ -1,7 +1,7 @@
 //! Serves the requests in a member's ring: everything in LV2's audio class.
 
 use std::io;
-use std::sync::Arc;
+
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use shm_protocol::block::{self, Reply, Request, flag};
@@ -23,7 +23,6 @@ const TIMED_BLOCKS: u32 = 13;
 
 pub struct Runner {
     pub buffers: Buffers,
-    ring: Arc<Ring>,
     response: Pages,
     /// The number of the next request.
     next: u32,
@@ -34,23 +33,23 @@ pub struct Runner {
 }
 
 /// Serves every request that is waiting.
+#[inline(always)]
 pub fn serve(member: &Member) {
     memory::prefetch(&member.runner, size_of_val(&member.runner));
     let mut runner = lock(&member.runner);
-    let Some(Runner { ring, .. }) = runner.as_ref() else {
+    let Some((ring, runner)) = runner.as_mut() else {
         return;
     };
     ring.prefetch();
-    let ring = Arc::clone(ring);
-    while let Some(runner) = runner.as_mut()
-        && let Some(slot) = ring
-            .request(runner.next)
-            .unwrap_or_else(|_| corrupt(member, &ring))
+    runner.buffers.prefetch();
+    while let Some(slot) = ring
+        .request(runner.next)
+        .unwrap_or_else(|_| corrupt(member, ring))
     {
         member.running.store(context::thread(), SeqCst);
         ring.header().running.store(context::thread(), Relaxed);
-        if runner.serve(member, &ring, slot).is_none() {
-            corrupt(member, &ring);
+        if runner.serve(member, ring, slot).is_none() {
+            corrupt(member, ring);
         }
         ring.header().running.store(0, Relaxed);
         member.running.store(0, SeqCst);
@@ -60,6 +59,7 @@ pub fn serve(member: &Member) {
     }
 }
 
+#[cold]
 fn corrupt(member: &Member, ring: &Ring) -> ! {
     context::enter(member.host.member, Route::Ring(ring, false), || {
         fate::die(Fate::Corrupt, 0)
@@ -68,11 +68,10 @@ fn corrupt(member: &Member, ring: &Ring) -> ! {
 
 impl Runner {
     /// Makes buffers for `layout` and connects the plugin to them.
-    pub fn new(member: &Member, ring: Arc<Ring>, layout: Layout) -> io::Result<Self> {
+    pub fn new(member: &Member, layout: Layout) -> io::Result<Self> {
         let response = Pages::new(MAX_WORK_SIZE)?;
         Ok(Self {
             buffers: Buffers::new(member, layout)?,
-            ring,
             response,
             next: 0,
             owes_end_run: false,
@@ -81,6 +80,7 @@ impl Runner {
         })
     }
 
+    #[inline(always)]
     fn serve(&mut self, member: &Member, ring: &Ring, slot: u8) -> Option<()> {
         let mut input = ring.slot(slot);
         let request: Request = input
@@ -113,7 +113,7 @@ impl Runner {
     }
 
     /// Makes the calls that a request asks for, and gives the reply's flags.
-    #[inline]
+    #[inline(always)]
     fn run(&mut self, member: &Member, request: &Request, input: &mut Cursor) -> Option<u32> {
         let (plugin, runs) = (&member.plugin, request.has(block::RUN));
         fpu::set_mode(request.fpu);
@@ -135,18 +135,8 @@ impl Runner {
         if runs {
             plugin.run(request.frames);
         }
-        if let Some(interface) = plugin.extensions.worker {
-            for _ in 0..request.responses {
-                worker::respond(plugin, input.get_sized(&mut self.response)?);
-            }
-            let worker = &member.host.worker;
-            let responded = (runs && worker.deliver(plugin)) || request.responses > 0;
-            self.changed |= responded;
-            self.owes_end_run |= interface.end_run.is_some() && (runs || responded);
-            let awaits_host = worker.take_scheduled() || request.has(block::AWAIT_RESPONSES);
-            if request.has(block::END_RUN) || !awaits_host {
-                self.end_run(member);
-            }
+        if plugin.extensions.worker.is_some() {
+            self.follow_work(member, request, input)?;
         }
         Some(
             request.flags & block::PROGRAM
@@ -160,6 +150,29 @@ impl Runner {
                     request.has(block::SEEDED) && self.buffers.has_rewritten_controls(),
                 ),
         )
+    }
+
+    /// Gives a plugin with a worker its responses, and `end_run` if no more are to come.
+    #[inline(never)]
+    fn follow_work(
+        &mut self,
+        member: &Member,
+        request: &Request,
+        input: &mut Cursor,
+    ) -> Option<()> {
+        let (plugin, runs) = (&member.plugin, request.has(block::RUN));
+        for _ in 0..request.responses {
+            worker::respond(plugin, input.get_sized(&mut self.response)?);
+        }
+        let worker = &member.host.worker;
+        let responded = (runs && worker.deliver(plugin)) || request.responses > 0;
+        self.changed |= responded;
+        self.owes_end_run |= plugin.extensions.worker?.end_run.is_some() && (runs || responded);
+        let awaits_host = worker.take_scheduled() || request.has(block::AWAIT_RESPONSES);
+        if request.has(block::END_RUN) || !awaits_host {
+            self.end_run(member);
+        }
+        Some(())
     }
 
     #[cold]
@@ -177,6 +190,7 @@ impl Runner {
         }
     }
 
+    #[inline(always)]
     fn end_run(&mut self, member: &Member) {
         if std::mem::take(&mut self.owes_end_run) {
             worker::end_run(&member.plugin);

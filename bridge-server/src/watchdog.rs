@@ -22,7 +22,7 @@ const RUNAWAY: u64 = 100 * MILLISECOND;
 thread_local! {
     static PRECISE: Cell<*const Timer> = const { Cell::new(ptr::null()) };
     /// When a tick first found the thread in its present block, or zero.
-static BLOCK_SEEN: Cell<u64> = const { Cell::new(0) };
+    static BLOCK_SEEN: Cell<u64> = const { Cell::new(0) };
     static PRIORITY: Cell<u32> = const { Cell::new(0) };
 }
 
@@ -40,26 +40,31 @@ pub fn guard(body: impl FnOnce()) {
 }
 
 /// Notes a block's start, and takes the priority that it asks for if the user has the right.
-#[inline]
+#[inline(always)]
 pub fn begin_block(priority: u32) {
     BLOCK_SEEN.set(0);
     set_priority(priority);
 }
 
-#[inline]
+#[inline(always)]
 fn set_priority(priority: u32) {
     if PRIORITY.replace(priority) != priority {
-        let policy = if priority == 0 {
-            libc::SCHED_OTHER
-        } else {
-            libc::SCHED_FIFO
-        };
-        let parameters = libc::sched_param {
-            sched_priority: priority.try_into().unwrap_or(0),
-        };
-        // SAFETY: `parameters` outlives the call.
-        unsafe { libc::sched_setscheduler(0, policy | libc::SCHED_RESET_ON_FORK, &parameters) };
+        change_priority(priority);
     }
+}
+
+#[cold]
+fn change_priority(priority: u32) {
+    let policy = if priority == 0 {
+        libc::SCHED_OTHER
+    } else {
+        libc::SCHED_FIFO
+    };
+    let parameters = libc::sched_param {
+        sched_priority: priority.try_into().unwrap_or(0),
+    };
+    // SAFETY: `parameters` outlives the call.
+    unsafe { libc::sched_setscheduler(0, policy | libc::SCHED_RESET_ON_FORK, &parameters) };
 }
 
 extern "C" fn tick(_: libc::c_int) {

@@ -317,6 +317,7 @@ pub fn respond(plugin: &Plugin, response: &[u8]) {
 }
 
 /// Audio thread: tells the plugin that the cycle's responses are all there.
+#[inline(never)]
 pub fn end_run(plugin: &Plugin) {
     if let Some(end_run) = plugin
         .extensions

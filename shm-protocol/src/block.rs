@@ -79,14 +79,14 @@ pub struct Request {
 
 impl Request {
     /// Whether it has any of these flags.
-    #[inline]
+    #[inline(always)]
     pub fn has(&self, flags: u32) -> bool {
         self.flags & flags != 0
     }
 }
 
 /// A flag if it is to be set, and otherwise none.
-#[inline]
+#[inline(always)]
 pub fn flag(flag: u32, is_set: bool) -> u32 {
     if is_set { flag } else { 0 }
 }

@@ -91,7 +91,7 @@ pub struct Lane {
 
 impl Lane {
     /// Stub: asks the lane to run a member's blocks.
-    #[inline]
+    #[inline(always)]
     pub fn summon(&self, member: u32) {
         self.marks[member as usize % LANE_MARKS / 32].fetch_or(1 << (member % 32), SeqCst);
         self.bell.ring();
@@ -174,7 +174,7 @@ impl Board {
 impl std::ops::Deref for Board {
     type Target = Notes;
 
-    #[inline]
+    #[inline(always)]
     fn deref(&self) -> &Notes {
         self.0.header()
     }

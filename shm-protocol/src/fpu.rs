@@ -23,13 +23,13 @@ mod register {
 compile_error!("lv2bridge carries the floating-point mode of x86 and x86-64 only");
 
 /// The calling thread's mode.
-#[inline]
+#[inline(always)]
 pub fn mode() -> u32 {
     register::read() & register::MODE_BITS
 }
 
 /// Gives the calling thread a mode that [`mode`] returned elsewhere.
-#[inline]
+#[inline(always)]
 pub fn set_mode(mode: u32) {
     let current = register::read();
     let wanted = current & !register::MODE_BITS | mode & register::MODE_BITS;

@@ -14,6 +14,7 @@ pub const SECOND: u64 = 1_000 * MILLISECOND;
 const LOCK_PI2: libc::c_int = 13;
 static LACKS_LOCK_PI2: AtomicBool = AtomicBool::new(false);
 
+#[inline(always)]
 fn read_clock(clock: libc::clockid_t) -> u64 {
     let mut time = timespec(0);
     // SAFETY: `time` is writable.
@@ -22,12 +23,13 @@ fn read_clock(clock: libc::clockid_t) -> u64 {
 }
 
 /// The monotonic clock in nanoseconds, which is the same in every process.
-#[inline]
+#[inline(always)]
 pub fn now() -> u64 {
     read_clock(libc::CLOCK_MONOTONIC)
 }
 
 /// Nanoseconds as the kernel takes them.
+#[inline(always)]
 pub fn timespec(nanoseconds: u64) -> libc::timespec {
     libc::timespec {
         tv_sec: (nanoseconds / SECOND)
@@ -37,7 +39,7 @@ pub fn timespec(nanoseconds: u64) -> libc::timespec {
     }
 }
 
-#[inline]
+#[inline(always)]
 fn futex(
     word: &AtomicU32,
     operation: libc::c_int,
@@ -49,10 +51,15 @@ fn futex(
     // SAFETY: the word and the time outlive the call.
     let result = unsafe { system_call(word.as_ptr(), operation, value, until) };
     if result < 0 {
-        Err(Errno::from_raw(i32::try_from(-result).unwrap_or(0)))
+        Err(error(result))
     } else {
         Ok(())
     }
+}
+
+#[cold]
+fn error(result: libc::c_long) -> Errno {
+    Errno::from_raw(i32::try_from(-result).unwrap_or(0))
 }
 
 /// The `futex` call with no second word and a full bit set. It gives the error number negated.
@@ -60,7 +67,7 @@ fn futex(
 /// A server that has just been switched to pays for each page that it touches, so this stays clear
 /// of the C library's.
 #[cfg(target_arch = "x86_64")]
-#[inline]
+#[inline(always)]
 unsafe fn system_call(
     word: *mut u32,
     operation: libc::c_int,
@@ -106,20 +113,20 @@ unsafe fn system_call(
 }
 
 /// Sleeps while `word` holds `value`, at most `until` a time of [`now`]. It may return early.
-#[inline]
+#[inline(always)]
 pub fn wait(word: &AtomicU32, value: u32, until: Option<u64>) {
     let _ = futex(word, libc::FUTEX_WAIT_BITSET, value, until);
 }
 
 /// Wakes all who [`wait`] on `word`.
-#[inline]
+#[inline(always)]
 pub fn wake(word: &AtomicU32) {
     let _ = futex(word, libc::FUTEX_WAKE, i32::MAX.unsigned_abs(), None);
 }
 
 /// Waits for the thread whose id is in `word` to [`unlock`] it, and lends that thread the caller's
 /// priority meanwhile.
-#[inline]
+#[inline(always)]
 pub fn lock(word: &AtomicU32, until: u64) -> nix::Result<()> {
     if !LACKS_LOCK_PI2.load(Ordering::Relaxed) {
         match futex(word, LOCK_PI2, 0, Some(until)) {
@@ -127,12 +134,17 @@ pub fn lock(word: &AtomicU32, until: u64) -> nix::Result<()> {
             result => return result,
         }
     }
+    lock_by_wall_clock(word, until)
+}
+
+#[cold]
+fn lock_by_wall_clock(word: &AtomicU32, until: u64) -> nix::Result<()> {
     let on_wall_clock = read_clock(libc::CLOCK_REALTIME) + until.saturating_sub(now());
     futex(word, libc::FUTEX_LOCK_PI, 0, Some(on_wall_clock))
 }
 
 /// Hands `word` to whoever waits in [`lock`].
-#[inline]
+#[inline(always)]
 pub fn unlock(word: &AtomicU32) -> nix::Result<()> {
     futex(word, libc::FUTEX_UNLOCK_PI, 0, None)
 }

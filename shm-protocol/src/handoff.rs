@@ -25,7 +25,7 @@ impl Bell {
     }
 
     /// Wakes the sleeper. Call it after making the sleeper's condition true.
-    #[inline]
+    #[inline(always)]
     pub fn ring(&self) {
         if self.0.load(SeqCst) != AWAKE {
             self.ring_regardless();
@@ -33,7 +33,7 @@ impl Bell {
     }
 
     /// Wakes the sleeper whatever the word says, which may have been overwritten.
-    #[inline]
+    #[inline(always)]
     pub fn ring_regardless(&self) {
         self.0.store(AWAKE, SeqCst);
         futex::wake(&self.0);
@@ -53,7 +53,7 @@ impl Baton {
     ///
     /// The caller names the lock's owner itself. That spares the server taking the lock before each
     /// block, and the caller releasing it after.
-    #[inline]
+    #[inline(always)]
     pub fn lend(&self, thread: u32, until: u64, ready: impl FnOnce() -> bool) -> nix::Result<()> {
         self.lock.store(thread, SeqCst);
         if ready() {
@@ -65,7 +65,7 @@ impl Baton {
 
     /// Releases the stub, however it waits. Call it from `thread`, after making the stub's condition
     /// true. It is safe in a signal handler.
-    #[inline]
+    #[inline(always)]
     pub fn hand_back(&self, thread: u32) {
         let lock = self.lock.load(SeqCst);
         if lock & libc::FUTEX_TID_MASK == thread

@@ -132,13 +132,13 @@ impl Layout {
     }
 
     /// The indices of the audio and CV inputs.
-    #[inline]
+    #[inline(always)]
     pub fn input_signals(&self) -> &[u32] {
         &self.signals[..self.signal_inputs as usize]
     }
 
     /// The indices of the audio and CV outputs.
-    #[inline]
+    #[inline(always)]
     pub fn output_signals(&self) -> &[u32] {
         &self.signals[self.signal_inputs as usize..]
     }

@@ -24,11 +24,13 @@ pub mod status;
 pub mod uris;
 
 /// A size as the link carries it. Sizes are bounded well below the point where this saturates.
+#[inline(always)]
 pub fn narrow(size: usize) -> u32 {
     u32::try_from(size).unwrap_or(u32::MAX)
 }
 
 /// Locks a mutex, also after a panic in another holder: neither side may pass a panic on.
+#[inline(always)]
 pub fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
     mutex
         .lock()
@@ -36,6 +38,7 @@ pub fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
 }
 
 /// Like [`lock`], but gives up if the mutex is held.
+#[inline(always)]
 pub fn try_lock<T>(mutex: &std::sync::Mutex<T>) -> Option<std::sync::MutexGuard<'_, T>> {
     match mutex.try_lock() {
         Ok(guard) => Some(guard),

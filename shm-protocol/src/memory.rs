@@ -5,8 +5,10 @@
 
 use std::fs::File;
 use std::io;
+use std::mem::MaybeUninit;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::ptr::{self, NonNull};
+use std::sync::Arc;
 
 use nix::fcntl::{FcntlArg, SealFlag, fcntl};
 use nix::sys::memfd::{MFdFlags, memfd_create};
@@ -69,7 +71,7 @@ impl Drop for Mapping {
 }
 
 /// Asks for the cache lines of `size` bytes all at once, where using them would miss one after the other.
-#[inline]
+#[inline(always)]
 pub fn prefetch<T: ?Sized>(start: *const T, size: usize) {
     for offset in (0..size).step_by(64) {
         // SAFETY: a prefetch changes nothing, and does not fault at any address.
@@ -123,7 +125,7 @@ impl Pages {
     }
 
     /// The first byte, for code outside Rust.
-    #[inline]
+    #[inline(always)]
     pub fn as_raw(&self) -> *mut u8 {
         self.mapping.start.as_ptr().wrapping_add(self.offset)
     }
@@ -153,7 +155,18 @@ pub unsafe trait Atomics {}
 
 /// Memory shared with another process. It has no name, and neither side can resize it, so no access
 /// within it can fault. No reference to its plain bytes is ever made: they are copied in and out.
-pub struct Shared(Mapping);
+#[derive(Clone)]
+pub struct Shared {
+    /// Those of the mapping, which a block then need not look at.
+    start: NonNull<u8>,
+    size: usize,
+    _mapping: Arc<Mapping>,
+}
+
+// SAFETY: as for `Mapping`.
+unsafe impl Send for Shared {}
+// SAFETY: as for `Mapping`.
+unsafe impl Sync for Shared {}
 
 impl Shared {
     const SEALS: SealFlag = SealFlag::F_SEAL_SHRINK
@@ -168,7 +181,7 @@ impl Shared {
         )?);
         file.set_len(size as u64)?;
         fcntl(&file, FcntlArg::F_ADD_SEALS(Self::SEALS))?;
-        Ok((Self(Mapping::new(size, Some(file.as_fd()))?), file.into()))
+        Ok((Self::map(&file, size)?, file.into()))
     }
 
     /// Maps what the other side created, if it is sealed and has this size.
@@ -181,23 +194,32 @@ impl Shared {
                 "shared memory is unsealed or has the wrong size",
             ));
         }
-        Ok(Self(Mapping::new(size, Some(file.as_fd()))?))
+        Self::map(&file, size)
+    }
+
+    fn map(file: &File, size: usize) -> io::Result<Self> {
+        let mapping = Mapping::new(size, Some(file.as_fd()))?;
+        Ok(Self {
+            start: mapping.start,
+            size: mapping.size,
+            _mapping: Arc::new(mapping),
+        })
     }
 
     /// The structure at the start.
-    #[inline]
+    #[inline(always)]
     pub fn header<T: Atomics>(&self) -> &T {
-        assert!(size_of::<T>() <= self.0.size);
+        assert!(size_of::<T>() <= self.size);
         // SAFETY: it fits, a page is aligned enough, and any content is a valid `T`.
-        unsafe { self.0.start.cast().as_ref() }
+        unsafe { self.start.cast().as_ref() }
     }
 
     /// A cursor over `size` bytes from `offset`.
-    #[inline]
+    #[inline(always)]
     pub fn cursor(&self, offset: usize, size: usize) -> Cursor<'_> {
-        assert!(offset <= self.0.size && size <= self.0.size - offset);
+        assert!(offset <= self.size && size <= self.size - offset);
         Cursor {
-            start: self.0.start.as_ptr().wrapping_add(offset),
+            start: self.start.as_ptr().wrapping_add(offset),
             size,
             position: 0,
             memory: std::marker::PhantomData,
@@ -205,37 +227,27 @@ impl Shared {
     }
 }
 
-/// Like `memcpy`. A server that has just been switched to pays for each page that it touches, which for a
+/// Like `memcpy`. A process that has just been switched to pays for each page that it touches, which for a
 /// short block is more than the copy, so those are copied without a call to the C library.
 ///
 /// # Safety
 /// Both have `size` bytes, and they do not overlap.
-#[inline]
+#[inline(always)]
 unsafe fn copy(from: *const u8, to: *mut u8, size: usize) {
     const SHORT: usize = 1024;
-    /// Volatile, or the compiler would turn the loop back into a call.
-    #[inline]
-    unsafe fn copy_as<T>(from: *const u8, to: *mut u8, size: usize) {
-        #[repr(C, packed)]
-        struct Unaligned<T>(T);
-        for offset in (0..size / size_of::<T>()).map(|count| count * size_of::<T>()) {
-            // SAFETY: the offset lies within both.
-            unsafe {
-                to.add(offset)
-                    .cast::<Unaligned<T>>()
-                    .write(from.add(offset).cast::<Unaligned<T>>().read_volatile())
-            };
-        }
+    #[cfg(target_arch = "x86_64")]
+    if size <= SHORT {
+        // SAFETY: the caller vouches for both, and the direction flag is clear outside assembly.
+        return unsafe {
+            std::arch::asm!("rep movsb", inout("rsi") from => _, inout("rdi") to => _, inout("rcx") size => _, options(nostack, preserves_flags))
+        };
     }
     // SAFETY: the caller vouches for both.
-    unsafe {
-        match size {
-            ..=SHORT if size.is_multiple_of(8) => copy_as::<u64>(from, to, size),
-            ..=SHORT if size.is_multiple_of(4) => copy_as::<u32>(from, to, size),
-            _ => ptr::copy_nonoverlapping(from, to, size),
-        }
-    }
+    unsafe { ptr::copy_nonoverlapping(from, to, size) }
 }
+
+#[repr(C, packed)]
+struct Unaligned<T>(T);
 
 /// Copies values in or out of a range of shared memory, one after the other. Every method returns
 /// `None` rather than pass the end of the range.
@@ -248,7 +260,7 @@ pub struct Cursor<'a> {
 
 impl<'a> Cursor<'a> {
     /// A cursor over private memory.
-    #[inline]
+    #[inline(always)]
     pub fn over(bytes: &'a mut [u8]) -> Self {
         Self {
             start: bytes.as_mut_ptr(),
@@ -258,7 +270,7 @@ impl<'a> Cursor<'a> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn advance(&mut self, size: usize) -> Option<*mut u8> {
         (size <= self.size - self.position).then(|| {
             self.position += size;
@@ -267,19 +279,50 @@ impl<'a> Cursor<'a> {
     }
 
     /// How many bytes have been passed.
-    #[inline]
+    #[inline(always)]
     pub fn position(&self) -> usize {
         self.position
     }
 
-    /// Passes over bytes.
-    #[inline]
-    pub fn skip(&mut self, size: usize) -> Option<()> {
-        self.advance(size).map(drop)
+    /// Passes over `size` bytes, and gives a cursor over those.
+    #[inline(always)]
+    pub fn part(&mut self, size: usize) -> Option<Self> {
+        self.advance(size).map(|start| Self {
+            start,
+            size,
+            position: 0,
+            memory: self.memory,
+        })
+    }
+
+    /// A cursor over the bytes that this one has yet to pass.
+    #[inline(always)]
+    pub fn rest(&mut self) -> Cursor<'_> {
+        Cursor {
+            start: self.start.wrapping_add(self.position),
+            size: self.size - self.position,
+            position: 0,
+            memory: self.memory,
+        }
+    }
+
+    /// Copies the bytes that it has yet to pass to `room`, and gives a cursor over the copy.
+    #[inline(always)]
+    pub fn copy_rest(mut self, room: &mut [MaybeUninit<u8>]) -> Option<Cursor<'_>> {
+        let rest = self.rest();
+        let start = room.get_mut(..rest.size)?.as_mut_ptr().cast();
+        // SAFETY: both have that many bytes, and `room` is borrowed exclusively.
+        unsafe { copy(rest.start, start, rest.size) };
+        Some(Cursor {
+            start,
+            size: rest.size,
+            position: 0,
+            memory: std::marker::PhantomData,
+        })
     }
 
     /// Fills `bytes`.
-    #[inline]
+    #[inline(always)]
     pub fn read(&mut self, bytes: &mut [u8]) -> Option<()> {
         let from = self.advance(bytes.len())?;
         // SAFETY: `from` has that many mapped bytes, which no Rust reference covers.
@@ -288,7 +331,7 @@ impl<'a> Cursor<'a> {
     }
 
     /// Writes `bytes`.
-    #[inline]
+    #[inline(always)]
     pub fn write(&mut self, bytes: &[u8]) -> Option<()> {
         let to = self.advance(bytes.len())?;
         // SAFETY: as for `read`.
@@ -297,19 +340,21 @@ impl<'a> Cursor<'a> {
     }
 
     /// Reads a value exactly once, so that what is checked is what is used.
-    #[inline]
+    #[inline(always)]
     pub fn get<T: bytemuck::Pod>(&mut self) -> Option<T> {
-        let mut value = T::zeroed();
-        self.read(bytemuck::bytes_of_mut(&mut value))?;
-        // Keeps the compiler from reading the shared bytes again in place of the copy.
-        std::sync::atomic::compiler_fence(std::sync::atomic::Ordering::SeqCst);
+        let from = self.advance(size_of::<T>())?;
+        // SAFETY: `from` has that many mapped bytes, and any are a valid `T`.
+        let value = unsafe { from.cast::<Unaligned<T>>().read_volatile() }.0;
         Some(value)
     }
 
     /// Writes a value.
-    #[inline]
+    #[inline(always)]
     pub fn put<T: bytemuck::Pod>(&mut self, value: T) -> Option<()> {
-        self.write(bytemuck::bytes_of(&value))
+        let to = self.advance(size_of::<T>())?;
+        // SAFETY: `to` has that many mapped bytes, which no Rust reference covers.
+        unsafe { to.cast::<T>().write_unaligned(value) };
+        Some(())
     }
 
     /// Writes a length, then that many bytes.
@@ -319,10 +364,10 @@ impl<'a> Cursor<'a> {
     }
 
     /// Writes a length, then as many bytes as `write` does.
-    #[inline]
+    #[inline(always)]
     pub fn put_sized_with(&mut self, write: impl FnOnce(&mut Self)) -> Option<()> {
         let before = self.position;
-        self.skip(size_of::<u32>())?;
+        self.advance(size_of::<u32>())?;
         write(self);
         let after = std::mem::replace(&mut self.position, before);
         self.put(crate::narrow(after - before - size_of::<u32>()))?;

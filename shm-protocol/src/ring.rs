@@ -49,6 +49,7 @@ const _: () = assert!(size_of::<Header>() == HEADER_SIZE);
 pub struct Corrupt;
 
 /// Either side's view of a ring. Its sizes are private to that side.
+#[derive(Clone)]
 pub struct Ring {
     memory: Shared,
     slots: usize,
@@ -87,19 +88,19 @@ impl Ring {
     }
 
     /// The header.
-    #[inline]
+    #[inline(always)]
     pub fn header(&self) -> &Header {
         self.memory.header()
     }
 
     /// Fetches the header and the start of the first slot, which is all that a short block uses.
-    #[inline]
+    #[inline(always)]
     pub fn prefetch(&self) {
         memory::prefetch(self.header(), 8 * HEADER_SIZE);
     }
 
     /// The start of a slot.
-    #[inline]
+    #[inline(always)]
     pub fn slot(&self, slot: u8) -> Cursor<'_> {
         self.memory.cursor(
             HEADER_SIZE + usize::from(slot) * self.slot_size,
@@ -114,7 +115,7 @@ impl Ring {
     }
 
     /// Stub: publishes the request in `slot` as `number`, the next in order.
-    #[inline]
+    #[inline(always)]
     pub fn submit(&self, number: u32, slot: u8) {
         self.header().queue[number as usize % MAX_SLOTS].store(slot, Relaxed);
         self.header()
@@ -123,7 +124,7 @@ impl Ring {
     }
 
     /// Stub: whether the oldest of `under_way` requests, `number`, has its reply.
-    #[inline]
+    #[inline(always)]
     pub fn is_complete(&self, number: u32, under_way: usize) -> Result<bool, Corrupt> {
         let done = usize::from(
             self.header()
@@ -138,13 +139,13 @@ impl Ring {
     }
 
     /// Whether a request awaits its reply.
-    #[inline]
+    #[inline(always)]
     pub fn is_busy(&self) -> bool {
         self.header().submitted.load(SeqCst) != self.header().completed.load(SeqCst)
     }
 
     /// Server: the slot of request `number`, the next in order, once it is there.
-    #[inline]
+    #[inline(always)]
     pub fn request(&self, number: u32) -> Result<Option<u8>, Corrupt> {
         let waiting = usize::from(
             self.header()
@@ -163,7 +164,7 @@ impl Ring {
     }
 
     /// Server: publishes the reply to request `number`.
-    #[inline]
+    #[inline(always)]
     pub fn complete(&self, number: u32) {
         self.header()
             .completed
@@ -176,13 +177,13 @@ impl Ring {
     }
 
     /// Stub: whether there is a reason to look at the board.
-    #[inline]
+    #[inline(always)]
     pub fn is_dying(&self) -> bool {
         self.header().dying.load(SeqCst) != 0
     }
 
     /// Whether the mailbox holds a callback that has no answer yet.
-    #[inline]
+    #[inline(always)]
     pub fn is_asking(&self) -> bool {
         self.header().asking.load(SeqCst) != 0
     }

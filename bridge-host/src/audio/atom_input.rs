@@ -61,7 +61,7 @@ impl AtomInput {
     }
 
     /// Queues the events of the host's block, which starts at `start`. Says whether all had room.
-    #[inline]
+    #[inline(never)]
     pub fn receive(&mut self, buffers: &Buffers, start: i64, types: &Types) -> bool {
         let mut is_whole = true;
         let (index, kind, mut unit) = (self.port.index, self.port.kind, self.unit);
@@ -97,7 +97,7 @@ impl AtomInput {
     }
 
     /// Writes the port's part of a request.
-    #[inline]
+    #[inline(never)]
     pub fn write(
         &mut self,
         request: &mut Cursor,

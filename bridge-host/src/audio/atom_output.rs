@@ -67,7 +67,7 @@ impl AtomOutput {
     }
 
     /// Notes the room that the host gives for this block.
-    #[inline]
+    #[inline(never)]
     pub fn open(&mut self, buffers: &Buffers) {
         self.left = match self.port.kind {
             PortKind::Event => {
@@ -80,7 +80,7 @@ impl AtomOutput {
     }
 
     /// Writes the port's part of a request.
-    #[inline]
+    #[inline(never)]
     pub fn write(&self, request: &mut Cursor, types: &Types) -> Option<()> {
         let is_listening =
             self.room >= LEAST_ROOM || (self.port.kind == PortKind::Atom && self.room > 0);
@@ -105,7 +105,7 @@ impl AtomOutput {
 
     /// Reads the port's part of a reply, whose frames are due at `due`. It is copied to `scratch`
     /// before it is checked, and an atom that a host could not walk safely is left out.
-    #[inline]
+    #[inline(never)]
     pub fn read(
         &mut self,
         reply: &mut Cursor,
@@ -169,7 +169,7 @@ impl AtomOutput {
 
     /// Adds the events from before `until` to the host's buffer for the block at `start`. What has no room
     /// waits for the next. With `is_faithful`, a buffer that the plugin has not touched stays as it is.
-    #[inline]
+    #[inline(never)]
     pub fn deliver(
         &mut self,
         buffers: &Buffers,

@@ -8,11 +8,11 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use nix::errno::Errno;
-use nix::sched::{CpuSet, sched_getcpu, sched_setaffinity};
+use nix::sched::{CpuSet, sched_setaffinity};
 use nix::unistd::Pid;
 use shm_protocol::board::Place;
 use shm_protocol::futex::{self, MILLISECOND};
-use shm_protocol::memory::{Cursor, Pages};
+use shm_protocol::memory::{self, Cursor, Pages};
 use shm_protocol::message::{self, Answer, Callback, Scope};
 use shm_protocol::ring::{MAILBOX_SIZE, Ring};
 
@@ -47,19 +47,27 @@ enum Runner {
     Lane(usize),
 }
 
+/// Where this is refused, the thread runs on another core.
+#[cold]
+fn move_to_core(thread: u32, core: usize) {
+    let mut cores = CpuSet::new();
+    let _ = cores
+        .set(core)
+        .and_then(|()| sched_setaffinity(Pid::from_raw(thread.cast_signed()), &cores));
+}
+
 pub struct Conduit {
     pub link: Arc<Link>,
-    ring: Arc<Ring>,
+    ring: Ring,
     runner: Runner,
     /// The numbers of the oldest request under way, and of the next.
     oldest: u32,
-
     next: u32,
 }
 
 impl Conduit {
     /// `thread` is the server's audio thread, or zero for its lanes.
-    pub fn new(link: Arc<Link>, ring: Arc<Ring>, thread: u32) -> io::Result<Self> {
+    pub fn new(link: Arc<Link>, ring: Ring, thread: u32) -> io::Result<Self> {
         let inherits = std::env::var_os("LV2BRIDGE_HANDOFF").is_none_or(|choice| choice != "plain");
         let runner = match thread {
             0 => Runner::Lane(0),
@@ -75,32 +83,37 @@ impl Conduit {
             ring,
             runner,
             oldest: 0,
-
             next: 0,
         })
     }
 
-    /// Whether the server's thread has the caller's priority without asking for one.
-    #[inline]
-    pub fn lends_priority(&self) -> bool {
-        matches!(self.runner, Runner::Thread { inherits: true, .. })
+    /// The real-time priority that a request asks for, if the caller has `priority`. A thread that cannot
+    /// inherit that stays just below, so that it never keeps the caller from a core.
+    #[inline(always)]
+    pub fn priority_beside(&self, priority: u32) -> u32 {
+        match self.runner {
+            Runner::Thread { inherits: true, .. } => 0,
+            _ => priority.saturating_sub(1),
+        }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn prefetch(&self) {
         self.ring.prefetch();
+        memory::prefetch(Arc::as_ptr(&self.link), size_of::<Link>());
     }
 
     /// The number of the next request, and the slot to write it in.
-    #[inline]
+    #[inline(always)]
     pub fn request(&self, slot: u8) -> (u32, Cursor<'_>) {
         (self.next, self.ring.slot(slot))
     }
 
     /// Wakes the server for the request in `slot`. A caller without real-time priority `yields` to it.
-    #[inline]
+    #[inline(always)]
     pub fn submit(&mut self, slot: u8, yields: bool) {
-        let here = sched_getcpu().unwrap_or(0);
+        // SAFETY: it has no preconditions.
+        let here = usize::try_from(unsafe { libc::sched_getcpu() }).unwrap_or(0);
         if let Runner::Thread {
             id,
             core,
@@ -109,11 +122,7 @@ impl Conduit {
         } = &mut self.runner
             && core.replace(here) != Some(here)
         {
-            let mut cores = CpuSet::new();
-            // Where this is refused, the block runs on another core.
-            let _ = cores
-                .set(here)
-                .and_then(|()| sched_setaffinity(Pid::from_raw(id.cast_signed()), &cores));
+            move_to_core(*id, here);
         }
         self.ring.submit(self.next, slot);
         self.next = self.next.wrapping_add(1);
@@ -129,7 +138,7 @@ impl Conduit {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn summon(&mut self, lane: usize) {
         let greeting = &self.link.greeting;
         let lane = lane % greeting.lanes as usize;
@@ -137,15 +146,21 @@ impl Conduit {
         self.runner = Runner::Lane(lane);
     }
 
-    /// The number of the oldest request, which has its reply, and the slot to read that from.
-    #[inline]
-    pub fn reply(&mut self, slot: u8) -> (u32, Cursor<'_>) {
-        let number = self.oldest;
-        self.oldest = number.wrapping_add(1);
-        (number, self.ring.slot(slot))
+    /// The number of the oldest request, and the slot to read its reply from, if that is there.
+    #[inline(always)]
+    pub fn completed_reply(&self, slot: u8) -> Option<(u32, Cursor<'_>)> {
+        self.is_complete()
+            .ok()?
+            .then(|| (self.oldest, self.ring.slot(slot)))
     }
 
-    #[inline]
+    /// Is done with the oldest request.
+    #[inline(always)]
+    pub fn pass_reply(&mut self) {
+        self.oldest = self.oldest.wrapping_add(1);
+    }
+
+    #[inline(always)]
     fn is_complete(&self) -> Result<bool, Down> {
         let under_way = self.next.wrapping_sub(self.oldest) as usize;
         self.ring
@@ -215,30 +230,54 @@ impl Conduit {
         }
     }
 
-    #[inline]
-    fn wait(&mut self, now: u64, deadline: u64) {
+    /// Waits until there is news of the oldest request. It may return early.
+    #[inline(always)]
+    pub fn wait(&mut self, now: u64, deadline: u64) {
         let header = self.ring.header();
-        let is_idle_lane =
-            matches!(self.runner, Runner::Lane(_)) && header.running.load(Relaxed) == 0;
-        let until = deadline.min(now + if is_idle_lane { LANE_PATIENCE } else { SLICE });
+        let until = deadline.min(now + SLICE);
+        let Runner::Thread {
+            id, inherits: true, ..
+        } = self.runner
+        else {
+            return self.sleep(now, until);
+        };
         header.wake_at.store(until, Relaxed);
-        let is_ready = || {
-            self.is_complete().unwrap_or(true)
-                || self.ring.is_asking()
-                || self.ring.is_dying()
-                || self.link.has_failed()
-        };
-        let lent = match self.runner {
-            Runner::Thread {
-                id, inherits: true, ..
-            } => header.baton.lend(id, until, is_ready),
-            _ => return header.baton.bell.sleep(Some(until), is_ready),
-        };
-        match lent {
-            Ok(()) | Err(Errno::ETIMEDOUT | Errno::EINTR | Errno::EAGAIN) => {}
-            Err(Errno::ESRCH) => drop(self.link.fail(Trigger::Ended, None)),
-            Err(error) => {
-                header.baton.bell.sleep(Some(until), is_ready);
+        if let Err(error) = header.baton.lend(
+            id,
+            until,
+            #[inline(always)]
+            || self.has_news(),
+        ) {
+            self.follow_refusal(error, now, until);
+        }
+    }
+
+    #[inline(always)]
+    fn has_news(&self) -> bool {
+        self.is_complete().unwrap_or(true)
+            || self.ring.is_asking()
+            || self.ring.is_dying()
+            || self.link.has_failed()
+    }
+
+    /// Waits without lending the caller's priority.
+    #[cold]
+    fn sleep(&self, now: u64, mut until: u64) {
+        let header = self.ring.header();
+        if matches!(self.runner, Runner::Lane(_)) && header.running.load(Relaxed) == 0 {
+            until = until.min(now + LANE_PATIENCE);
+        }
+        header.wake_at.store(until, Relaxed);
+        header.baton.bell.sleep(Some(until), || self.has_news());
+    }
+
+    #[cold]
+    fn follow_refusal(&mut self, error: Errno, now: u64, until: u64) {
+        match error {
+            Errno::ETIMEDOUT | Errno::EINTR | Errno::EAGAIN => {}
+            Errno::ESRCH => drop(self.link.fail(Trigger::Ended, None)),
+            _ => {
+                self.sleep(now, until);
                 if let (Errno::ENOSYS | Errno::EPERM, Runner::Thread { inherits, .. }) =
                     (error, &mut self.runner)
                 {

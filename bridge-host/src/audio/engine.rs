@@ -1,6 +1,8 @@
 //! Runs the host's block: cuts it into pieces that the plugin accepts, or gathers it into such
 //! pieces, and gives the host whatever output is due.
 
+mod steady;
+
 use std::io;
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
@@ -10,6 +12,7 @@ use shm_protocol::futex::{self, MILLISECOND};
 use shm_protocol::layout::Layout;
 use shm_protocol::{narrow, uris, whole};
 
+use self::steady::Progress;
 use super::Audio;
 use super::flights::Flights;
 use super::outage::{Outage, Stretch};
@@ -18,6 +21,7 @@ use super::ports::Buffers;
 use super::staging::{Piece, Staging};
 use super::tape::frames;
 use super::turn::{Turn, Waiting};
+use crate::cancellation;
 use crate::host::Host;
 use crate::plan::Plan;
 use crate::stopwatch::milliseconds;
@@ -41,7 +45,8 @@ pub struct Engine {
     is_fresh: bool,
     /// A frame's length in nanoseconds, times 2^16.
     frame_time: u64,
-    deadline: Option<u64>,
+    /// The deadline that the user has set.
+    patience: Option<u64>,
     free_wheeling_port: Option<u32>,
     appended_latency_port: Option<u32>,
     is_resizable: bool,
@@ -74,7 +79,7 @@ impl Engine {
             priority: 0,
             is_fresh: true,
             frame_time: u64::from(whole(1e9 / rate.max(1000.0) * 256.0)) << 8,
-            deadline: plugin.settings.deadline_ms.map(milliseconds),
+            patience: plugin.settings.deadline_ms.map(milliseconds),
             free_wheeling_port: with_role(&layout.control_inputs, Role::FreeWheeling),
             appended_latency_port: plugin
                 .appended_latency_port
@@ -129,7 +134,7 @@ impl Engine {
     }
 
     /// The frames by which the bridge delays the plugin's output.
-    #[inline]
+    #[inline(always)]
     fn latency(&self) -> u32 {
         self.plan.delay + self.gathered.map_or(0, |_| self.plan.promise.nominal)
     }
@@ -138,31 +143,34 @@ impl Engine {
         self.last_frames
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn is_end_run_owed(&self) -> bool {
         self.flights.is_end_run_owed
     }
 
-    #[inline]
+    #[inline(always)]
     fn duration(&self, frames: u32) -> u64 {
         u64::from(frames).saturating_mul(self.frame_time) >> 16
     }
 
-    #[inline]
+    /// When a call that begins `now` must have ended, if the host is live.
+    #[inline(always)]
+    fn deadline(&self, now: u64) -> Option<u64> {
+        let patience = self.patience.unwrap_or_else(|| {
+            LEAST_DEADLINE.max(2 * self.duration(self.last_frames.max(self.plan.period)))
+        });
+        // Waking up takes time too.
+        self.pace
+            .is_live()
+            .then_some(now + patience - patience / 20)
+    }
+
     fn begin<'a>(&self, audio: &'a Audio, now: u64) -> Turn<'a> {
-        let waiting = if self.pace.is_live() {
-            let deadline = self.deadline.unwrap_or_else(|| {
-                LEAST_DEADLINE.max(2 * self.duration(self.last_frames.max(self.plan.period)))
-            });
-            // Waking up takes time too.
-            Waiting::Live(now + deadline - deadline / 20)
-        } else {
-            Waiting::Offline
-        };
+        let waiting = self.deadline(now).map_or(Waiting::Offline, Waiting::Live);
         Turn::new(audio, waiting, self.clock, self.priority, now)
     }
 
-    #[inline]
+    #[inline(always)]
     fn observe(&mut self, buffers: &Buffers, now: u64) {
         let was_live = self.pace.is_live();
         if self
@@ -183,59 +191,21 @@ impl Engine {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn run(&mut self, audio: &Audio, buffers: &Buffers) {
         let (now, start) = (futex::now(), self.clock);
         self.last_frames = buffers.frames;
         self.observe(buffers, now);
-        let mut turn = self.begin(audio, now);
-        self.flights.prefetch(&mut turn, &self.staging);
         self.flights.has_dropped_events |= !self.staging.open(buffers, start);
-        let longest = self.plan.promise.piece(buffers.frames);
-        if longest.is_none() && self.gathered.is_none() {
-            self.flights
-                .land_before(&mut turn, &mut self.staging, i64::MAX);
-            self.gathered = Some(0);
-            self.pad_for_regrouping();
-            audio.gauges.added_latency.store(self.latency(), Relaxed);
-        }
+        let is_whole = match self.run_steadily(audio, buffers, now) {
+            Progress::Done => true,
+            progress => self.run_from(progress, audio, buffers, now),
+        };
 
-        let (mut done, mut is_whole) = (0, true);
-        loop {
-            let room = self.gathered.map_or(longest.unwrap_or(1), |gathered| {
-                self.plan.promise.nominal - gathered
-            });
-            self.last_slice = room.min(buffers.frames - done);
-            is_whole &= self.run_slice(
-                &mut turn,
-                buffers,
-                done as usize..(done + self.last_slice) as usize,
-            );
-            done += self.last_slice;
-            if done == buffers.frames {
-                break;
-            }
-        }
-        if self.flights.has_responses(audio) {
-            self.exchange(&mut turn, buffers, 0);
-        }
-
-        let (latency, until) = (self.latency(), self.deliveries_until());
+        let is_faithful = is_whole && self.latency() == 0 && self.flights.has_landed;
+        let until = self.deliveries_until();
         for output in &mut self.staging.atom_outputs {
-            if self.is_resizable && self.plan.delay > 0 {
-                output.make_room(&audio.host);
-            }
-            output.deliver(
-                buffers,
-                start,
-                until,
-                is_whole && latency == 0 && self.flights.has_landed,
-                &self.staging.types,
-            );
-        }
-        if !turn.is_live() && self.pace.is_live() {
-            self.pace.doubt();
-            self.priority = 0;
+            output.deliver(buffers, start, until, is_faithful, &self.staging.types);
         }
         let gauges = &audio.gauges;
         gauges.is_live.store(self.pace.is_live(), Relaxed);
@@ -248,8 +218,62 @@ impl Engine {
         );
     }
 
+    /// Takes any block from where [`steady`] has left it. Says whether the plugin's output was there for
+    /// all of it.
+    #[cold]
+    fn run_from(&mut self, progress: Progress, audio: &Audio, buffers: &Buffers, now: u64) -> bool {
+        let _held = cancellation::Held::new();
+        let mut turn = self.begin(audio, now);
+        let is_whole = if progress == Progress::Sent {
+            turn.own = 1;
+            self.give_slice(&mut turn, buffers, 0..buffers.frames as usize)
+        } else {
+            self.run_slices(&mut turn, buffers)
+        };
+        if self.flights.has_responses(audio) {
+            self.exchange(&mut turn, buffers, 0);
+        }
+        if self.is_resizable && self.plan.delay > 0 {
+            for output in &mut self.staging.atom_outputs {
+                output.make_room(&audio.host);
+            }
+        }
+        if !turn.is_live() && self.pace.is_live() {
+            self.pace.doubt();
+            self.priority = 0;
+        }
+        is_whole
+    }
+
+    fn run_slices(&mut self, turn: &mut Turn, buffers: &Buffers) -> bool {
+        let longest = self.plan.promise.piece(buffers.frames);
+        if longest.is_none() && self.gathered.is_none() {
+            self.flights.land_before(turn, &mut self.staging, i64::MAX);
+            self.gathered = Some(0);
+            self.pad_for_regrouping();
+            turn.audio
+                .gauges
+                .added_latency
+                .store(self.latency(), Relaxed);
+        }
+
+        let (mut done, mut is_whole) = (0, true);
+        loop {
+            let room = self.gathered.map_or(longest.unwrap_or(1), |gathered| {
+                self.plan.promise.nominal - gathered
+            });
+            let range = done as usize..(done + room.min(buffers.frames - done)) as usize;
+            done = narrow(range.end);
+            self.take_slice(turn, buffers, range.clone());
+            is_whole &= self.give_slice(turn, buffers, range);
+            if done == buffers.frames {
+                return is_whole;
+            }
+        }
+    }
+
     /// Without latency, even the events of a block without frames are due.
-    #[inline]
+    #[inline(always)]
     fn deliveries_until(&self) -> i64 {
         if self.latency() == 0 {
             i64::MAX
@@ -258,10 +282,8 @@ impl Engine {
         }
     }
 
-    /// Takes a range of the host's inputs, and gives it the same range of its outputs. Says whether
-    /// the plugin's output was there for all of it.
-    #[inline]
-    fn run_slice(&mut self, turn: &mut Turn, buffers: &Buffers, range: Range<usize>) -> bool {
+    /// Takes a range of the host's inputs, and sends the piece that it completes.
+    fn take_slice(&mut self, turn: &mut Turn, buffers: &Buffers, range: Range<usize>) {
         let (length, latency, nominal) = (
             narrow(range.len()),
             self.latency(),
@@ -308,6 +330,15 @@ impl Engine {
             self.flights
                 .send(turn, &mut self.staging, buffers, piece, 0);
         }
+    }
+
+    /// Gives the host a range of its outputs. Says whether the plugin's output was there for all of it.
+    fn give_slice(&mut self, turn: &mut Turn, buffers: &Buffers, range: Range<usize>) -> bool {
+        self.last_slice = narrow(range.len());
+        let (times, latency) = (
+            self.clock..self.clock + i64::from(self.last_slice),
+            self.latency(),
+        );
         // A host reads a plugin's latency after its first block, so even a pipeline waits for that one.
         let waits_for_all = self.plan.delay == 0 || !(self.flights.has_landed || turn.is_live());
         self.flights.land_before(
@@ -342,7 +373,7 @@ impl Engine {
         wet == times
     }
 
-    #[inline]
+    #[inline(always)]
     fn emit_controls(&mut self, buffers: &Buffers) {
         self.staging.emit_controls(buffers);
         let added = self.latency() as f32;
@@ -359,6 +390,7 @@ impl Engine {
 
     /// Sends a request that runs no block, and gives the host the signals and controls that it changes.
     fn exchange(&mut self, turn: &mut Turn, buffers: &Buffers, flags: u32) {
+        let _held = cancellation::Held::new();
         self.flights
             .send(turn, &mut self.staging, buffers, None, flags);
         if self.plan.delay == 0 || !turn.is_live() {

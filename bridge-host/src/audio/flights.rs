@@ -2,18 +2,18 @@
 
 use std::collections::VecDeque;
 use std::io;
-
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use shm_protocol::block::{self, Reply, Request, flag};
 use shm_protocol::description::Settings;
 use shm_protocol::futex::{self, MILLISECOND};
 use shm_protocol::layout::Layout;
-use shm_protocol::memory::{self, Cursor, Pages};
+use shm_protocol::memory::{Cursor, Pages};
 use shm_protocol::{fpu, try_lock, whole};
 
 use super::atom_input::Span;
 use super::conduit::{Conduit, Patience};
+use super::load::Load;
 use super::ports::Buffers;
 use super::staging::{Piece, Staging};
 use super::turn::{Turn, Waiting};
@@ -23,19 +23,17 @@ use crate::stopwatch::{Stopwatch, milliseconds};
 
 /// A restarted plugin does not start notes that have waited for longer than this.
 const OLDEST_NOTE_SECONDS: f64 = 0.1;
-/// How much of the load figure each timed block leaves in place.
-const LOAD_MEMORY: f32 = 0.95;
 
 #[derive(Clone, Copy, Default)]
-struct Flight {
-    slot: u8,
-    request: Request,
+pub struct Flight {
+    pub slot: u8,
+    pub request: Request,
     /// What it runs, unless it only follows up.
-    piece: Option<Piece>,
+    pub piece: Option<Piece>,
     /// The size of its private copy. Only an export's blocks have one.
-    copy: Option<usize>,
+    pub copy: Option<usize>,
     /// How many faults the plugin had when this was first sent again.
-    repeated_at: Option<u32>,
+    pub repeated_at: Option<u32>,
 }
 
 /// What the plugin has missed.
@@ -70,9 +68,7 @@ pub struct Flights {
     slot_size: usize,
     limits: [u64; 3],
     oldest_note: i64,
-    /// The plugin's recent time in nanoseconds, and the frames that it made in that time.
-    load: (f32, f32),
-    frames_per_nanosecond: f32,
+    load: Load,
 }
 
 impl Flights {
@@ -99,8 +95,7 @@ impl Flights {
             ]
             .map(milliseconds),
             oldest_note: whole(rate * OLDEST_NOTE_SECONDS).into(),
-            load: (0.0, 0.0),
-            frames_per_nanosecond: shm_protocol::single(rate * 1e-9),
+            load: Load::new(rate),
         })
     }
 
@@ -115,20 +110,49 @@ impl Flights {
         self.taken = 0;
     }
 
+    #[inline(always)]
     pub fn is_empty(&self) -> bool {
         self.queue.is_empty()
     }
 
-    /// Fetches what a block will use. In a large session, each of these misses the cache and the TLB.
-    #[inline]
-    pub fn prefetch(&self, turn: &mut Turn, staging: &Staging) {
-        memory::prefetch(self.queue.as_slices().0, size_of::<Flight>());
-        staging.prefetch();
-        turn.audio.ports.prefetch();
-        turn.conduit = try_lock(&turn.audio.conduit);
-        turn.conduit()
-            .into_iter()
-            .for_each(|conduit| conduit.prefetch());
+    /// Whether the server behind `conduit` is up to date, and the next request has nothing to carry but a block.
+    #[inline(always)]
+    pub fn is_steady(&self, audio: &Audio, conduit: &Conduit) -> bool {
+        self.is_current(conduit)
+            && self.has_landed
+            && self.missed == Missed::Nothing
+            && self.program.is_none()
+            && !self.has_dropped_events
+            && (audio.responses.is_none()
+                || !(audio.host.work.is_any() || self.has_responses(audio)))
+    }
+
+    #[inline(always)]
+    fn is_current(&self, conduit: &Conduit) -> bool {
+        conduit.link.generation == self.generation && !conduit.link.has_failed()
+    }
+
+    /// The piece that is under way, if it is the only request and has the first slot.
+    #[inline(always)]
+    pub fn only_piece(&self) -> Option<Piece> {
+        self.queue
+            .front()
+            .filter(|flight| self.taken == 1 && !flight.request.has(block::PROGRAM))?
+            .piece
+    }
+
+    /// Makes a flight that was sent `now`, in the first slot, the only one.
+    #[inline(always)]
+    pub fn adopt(&mut self, flight: Flight, now: u64) {
+        self.queue.clear();
+        self.queue.push_back(flight);
+        (self.taken, self.age) = (1, Stopwatch::start(now));
+    }
+
+    /// The room for the private copy of a slot's request.
+    #[inline(always)]
+    pub fn copy(&mut self, slot: u8) -> &mut [u8] {
+        &mut self.copies[usize::from(slot) * self.slot_size..][..self.slot_size]
     }
 
     /// Gets the turn a conduit to a live server, if there is one or the turn waits for one.
@@ -137,10 +161,9 @@ impl Flights {
         if turn.conduit.is_none() {
             turn.conduit = try_lock(&turn.audio.conduit);
         }
-        let is_current = turn.conduit().is_some_and(|conduit| {
-            conduit.link.generation == self.generation && !conduit.link.has_failed()
-        });
-        is_current || self.reconnect(turn, staging)
+        turn.conduit()
+            .is_some_and(|conduit| self.is_current(conduit))
+            || self.reconnect(turn, staging)
     }
 
     #[cold]
@@ -276,9 +299,7 @@ impl Flights {
             None => Some(()),
         };
         if piece.is_some() && !turn.is_live() {
-            let mut copy = Cursor::over(
-                &mut self.copies[usize::from(flight.slot) * self.slot_size..][..self.slot_size],
-            );
+            let mut copy = Cursor::over(self.copy(flight.slot));
             write(&mut copy, staging);
             flight.copy = Some(copy.position());
         }
@@ -314,12 +335,7 @@ impl Flights {
         let (number, mut slot) = conduit.request(flight.slot);
         let mut request = Request {
             seal: block::request_seal(number),
-            // Just below the host's, whose thread it must never keep from a core.
-            priority: if conduit.lends_priority() {
-                0
-            } else {
-                priority.saturating_sub(1)
-            },
+            priority: conduit.priority_beside(priority),
             responses: responses
                 .as_ref()
                 .map_or(0, |responses| responses.count(self.generation)),
@@ -333,9 +349,7 @@ impl Flights {
         let write = || {
             slot.put(request)?;
             match flight.copy {
-                Some(size) => {
-                    slot.write(&self.copies[usize::from(flight.slot) * self.slot_size..][..size])?
-                }
+                Some(size) => slot.write(&self.copy(flight.slot)[..size])?,
                 None => write(&mut slot, staging)?,
             }
             if let Some(piece) = recap {
@@ -453,7 +467,7 @@ impl Flights {
         flight: Flight,
         clock: i64,
     ) -> Option<()> {
-        let (number, mut slot) = conduit.reply(flight.slot);
+        let (number, mut slot) = conduit.completed_reply(flight.slot)?;
         let reply: Reply = slot
             .get()
             .filter(|reply: &Reply| reply.seal == block::reply_seal(number))?;
@@ -464,25 +478,31 @@ impl Flights {
             return None;
         }
         staging.read(&mut slot, reply.flags, flight.piece, &audio.ports, clock)?;
-        self.is_end_run_owed = reply.flags & block::END_RUN_OWED != 0;
-        self.has_new_signals = has_signals && flight.piece.is_none();
-        if flight.piece.is_some() {
-            self.has_landed = true;
-            if !conduit.link.has_played.load(Relaxed) {
-                conduit.link.has_played.store(true, SeqCst);
-            }
-        }
-        if let Some(piece) = flight.piece.filter(|_| reply.busy != 0) {
-            self.load = (
-                self.load.0 * LOAD_MEMORY + reply.busy as f32,
-                self.load.1 * LOAD_MEMORY + piece.frames as f32,
-            );
-            audio.gauges.load.store(
-                (self.load.0 * self.frames_per_nanosecond / self.load.1.max(1.0)).to_bits(),
-                Relaxed,
-            );
-        }
+        self.note_reply(audio, conduit, reply, flight.piece);
+        conduit.pass_reply();
         Some(())
+    }
+
+    /// Notes what a sound reply, for `piece` or a follow-up, says of the plugin.
+    #[inline(always)]
+    pub fn note_reply(
+        &mut self,
+        audio: &Audio,
+        conduit: &Conduit,
+        reply: Reply,
+        piece: Option<Piece>,
+    ) {
+        self.is_end_run_owed = reply.flags & block::END_RUN_OWED != 0;
+        self.has_new_signals = reply.flags & block::SIGNALS != 0 && piece.is_none();
+        let Some(piece) = piece else { return };
+        self.has_landed = true;
+        if !conduit.link.has_played.load(Relaxed) {
+            conduit.link.has_played.store(true, SeqCst);
+        }
+        if reply.busy != 0 {
+            let load = self.load.add(reply.busy, piece.frames);
+            audio.gauges.load.store(load.to_bits(), Relaxed);
+        }
     }
 
     /// Whether responses wait for the current server.

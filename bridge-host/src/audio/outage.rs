@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use shm_protocol::description::{OnFailure, Plugin, PortKind};
 use shm_protocol::layout::Layout;
-use shm_protocol::memory::Pages;
+use shm_protocol::memory::{Cursor, Pages};
 use shm_protocol::whole;
 
 use super::ports::{Buffers, Sample};
@@ -68,6 +68,7 @@ impl Dry {
         [base + start..base + start + head, base..base + count - head]
     }
 
+    #[inline(never)]
     fn record(&mut self, buffers: &Buffers, range: &Range<usize>, time: i64) {
         for (channel, &index) in self.inputs.iter().enumerate() {
             let mut offset = range.start;
@@ -138,15 +139,31 @@ impl Outage {
     }
 
     /// Whether the last output was the plugin's own, unaltered.
+    #[inline(always)]
     pub fn is_clean(&self) -> bool {
         self.is_wet && self.fade_left == 0
     }
 
     /// Keeps the input that a bypass may need. It comes before any output is written over it.
-    #[inline]
+    #[inline(always)]
     pub fn record(&mut self, buffers: &Buffers, range: &Range<usize>, time: i64) {
         if let Some(dry) = &mut self.dry {
             dry.record(buffers, range, time);
+        }
+    }
+
+    /// Writes a whole block of the outputs from `signals`, while the output [is clean](Self::is_clean).
+    #[inline(always)]
+    pub fn pass(&mut self, buffers: &Buffers, outputs: &[u32], mut signals: Cursor) {
+        let length = buffers.frames as usize;
+        for (channel, &index) in self.channels.iter_mut().zip(outputs) {
+            let Some(mut signal) = signals.part(length * size_of::<Sample>()) else {
+                return;
+            };
+            buffers.signal_mut(index, 0..length, |samples| {
+                signal.read(samples.as_flattened_mut());
+                channel.last = samples.last().copied().map_or(0.0, f32::from_ne_bytes);
+            });
         }
     }
 

@@ -41,7 +41,7 @@ struct Beat {
 
 impl Beat {
     /// Adds a block, and gives the length of the beat that it completes, or zero.
-    #[inline]
+    #[inline(always)]
     fn add(&mut self, wall: i64, audio: i64) -> i64 {
         (self.wall, self.audio) = (self.wall + wall, self.audio + audio);
         let is_beat = self.audio >= BEAT.start && (self.audio - self.wall).abs() <= self.audio / 32;
@@ -68,18 +68,19 @@ pub struct Pace {
 }
 
 impl Pace {
-    #[inline]
+    #[inline(always)]
     pub fn is_live(&self) -> bool {
         self.is_live
     }
 
     /// Takes the host for offline until it shows otherwise.
+    #[cold]
     pub fn doubt(&mut self) {
         *self = Self::default();
     }
 
     /// Notes a block of `duration` that begins `now`, in a host with this `period`. All are nanoseconds.
-    #[inline]
+    #[inline(always)]
     pub fn observe(&mut self, now: u64, duration: u64, period: u64) {
         let Some((then, audio)) = self.last.replace((now, duration.cast_signed())) else {
             return;
@@ -100,6 +101,7 @@ impl Pace {
         }
     }
 
+    #[cold]
     fn close_round(&mut self) {
         let round = std::mem::take(&mut self.round);
         if self.is_live {
@@ -123,6 +125,7 @@ impl Pace {
         }
     }
 
+    #[cold]
     fn start_over(&mut self, is_live: bool) {
         *self = Self {
             is_live,
@@ -133,6 +136,7 @@ impl Pace {
 }
 
 /// The calling thread's real-time priority, or zero.
+#[cold]
 pub fn real_time_priority() -> u32 {
     let mut parameters = libc::sched_param { sched_priority: 0 };
     // SAFETY: `parameters` is writable.

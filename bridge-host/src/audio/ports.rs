@@ -41,14 +41,14 @@ impl Ports {
         Self(ports.collect())
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn connect(&self, index: u32, buffer: *mut c_void) {
         if let Some(port) = self.0.get(index as usize) {
             port.buffer.store(buffer.cast(), Relaxed);
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn prefetch(&self) {
         shm_protocol::memory::prefetch(&*self.0, 128);
     }
@@ -61,12 +61,12 @@ impl Ports {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn value(&self, index: u32) -> u32 {
         self.0[index as usize].value.load(Relaxed)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn set_value(&self, index: u32, bits: u32) {
         self.0[index as usize].value.store(bits, Relaxed);
     }
@@ -111,7 +111,7 @@ impl Ports {
     /// # Safety
     /// While the result lives, each port is connected to null or to a buffer of its type for `frames`,
     /// and no other thread uses those buffers.
-    #[inline]
+    #[inline(always)]
     pub unsafe fn buffers(&self, frames: u32) -> Buffers<'_> {
         Buffers {
             ports: self,
@@ -128,19 +128,19 @@ pub struct Buffers<'a> {
 }
 
 impl Buffers<'_> {
-    #[inline]
+    #[inline(always)]
     fn pointer(&self, index: u32) -> Option<*mut u8> {
         Some(self.ports.0[index as usize].buffer.load(Relaxed)).filter(|buffer| !buffer.is_null())
     }
 
     /// Where a port is connected, or zero.
-    #[inline]
+    #[inline(always)]
     pub fn address(&self, index: u32) -> usize {
         self.pointer(index).map_or(0, <*mut u8>::addr)
     }
 
     /// The bits of a control, which are remembered.
-    #[inline]
+    #[inline(always)]
     pub fn control(&self, index: u32) -> u32 {
         let Some(buffer) = self.pointer(index) else {
             return self.ports.value(index);
@@ -151,7 +151,7 @@ impl Buffers<'_> {
         bits
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn set_control(&self, index: u32, bits: u32) {
         if let Some(buffer) = self.pointer(index) {
             // SAFETY: a control's buffer is one float.
@@ -159,7 +159,7 @@ impl Buffers<'_> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn samples(&self, index: u32, range: Range<usize>) -> Option<*mut [Sample]> {
         assert!(range.start <= range.end && range.end <= self.frames as usize);
         Some(ptr::slice_from_raw_parts_mut(
@@ -171,7 +171,7 @@ impl Buffers<'_> {
     }
 
     /// Lends frames of a signal, if it is connected.
-    #[inline]
+    #[inline(always)]
     pub fn signal<T>(
         &self,
         index: u32,
@@ -184,7 +184,7 @@ impl Buffers<'_> {
     }
 
     /// Lends frames of a signal output, if it is connected.
-    #[inline]
+    #[inline(always)]
     pub fn signal_mut<T>(
         &self,
         index: u32,
@@ -197,7 +197,7 @@ impl Buffers<'_> {
     }
 
     /// An atom port's size and type. jalv aligns them only to four bytes.
-    #[inline]
+    #[inline(always)]
     pub fn atom_header(&self, index: u32) -> Option<[u32; 2]> {
         // SAFETY: an atom port's buffer starts with a header.
         self.pointer(index)
@@ -205,7 +205,7 @@ impl Buffers<'_> {
     }
 
     /// Lends an atom input's type and body, if it is connected.
-    #[inline]
+    #[inline(always)]
     pub fn atom<T>(&self, index: u32, read: impl FnOnce(u32, &[u8]) -> T) -> Option<T> {
         let [size, kind] = self.atom_header(index)?;
         // SAFETY: the host's header says how many bytes follow it.
@@ -215,7 +215,7 @@ impl Buffers<'_> {
     }
 
     /// Lends an atom output's header and the `room` after it, which is what the host has stated.
-    #[inline]
+    #[inline(always)]
     pub fn atom_mut<T>(
         &self,
         index: u32,
@@ -244,6 +244,7 @@ impl Buffers<'_> {
     }
 
     /// Leaves every output empty.
+    #[cold]
     pub fn silence(&self, types: &Types) {
         for (index, port) in (0..).zip(&self.ports.0) {
             match port.output {

@@ -32,7 +32,7 @@ pub struct Piece {
 }
 
 impl Piece {
-    #[inline]
+    #[inline(always)]
     pub fn due(&self) -> Range<i64> {
         let start = self.start + i64::from(self.latency);
         start..start + i64::from(self.frames)
@@ -114,15 +114,14 @@ impl Staging {
             .for_each(|(new, old)| new.succeed(old, &self.types));
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn prefetch(&self) {
-        self.tape.prefetch();
         memory::prefetch(&*self.layout.control_inputs, 1);
         memory::prefetch(&*self.layout.signals, 1);
     }
 
     /// Begins the host's block at `start`. Says whether all its events had room.
-    #[inline]
+    #[inline(always)]
     pub fn open(&mut self, buffers: &Buffers, start: i64) -> bool {
         let mut is_whole = true;
         for input in &mut self.atom_inputs {
@@ -155,15 +154,16 @@ impl Staging {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn write_controls(request: &mut Cursor, buffers: &Buffers, ports: &[u32]) -> Option<()> {
-        ports
-            .iter()
-            .try_for_each(|&index| request.put(buffers.control(index)))
+        for &index in ports {
+            request.put(buffers.control(index))?;
+        }
+        Some(())
     }
 
     /// Writes all that a request to run has between its start and its recap.
-    #[inline]
+    #[inline(always)]
     pub fn write_piece(
         &mut self,
         request: &mut Cursor,
@@ -190,12 +190,13 @@ impl Staging {
         for input in &mut self.atom_inputs {
             input.write(request, buffers, span, &self.types)?;
         }
-        self.atom_outputs
-            .iter()
-            .try_for_each(|output| output.write(request, &self.types))
+        for output in &self.atom_outputs {
+            output.write(request, &self.types)?;
+        }
+        Some(())
     }
 
-    #[inline]
+    #[inline(always)]
     fn write_signals(
         &mut self,
         request: &mut Cursor,
@@ -242,9 +243,7 @@ impl Staging {
         now: i64,
     ) -> Option<()> {
         self.last = piece.unwrap_or(self.last);
-        for &index in &self.layout.control_outputs {
-            ports.set_value(index, reply.get()?);
-        }
+        self.read_controls(reply, ports)?;
         if flags & (block::PROGRAM | block::REWRITTEN) != 0 {
             // A late block's values would undo what the user has changed since.
             let is_current = flags & block::PROGRAM != 0 || self.last.start >= now;
@@ -261,19 +260,48 @@ impl Staging {
                 reply.read(samples.as_flattened_mut())
             })?;
         }
-        let scratch = self.scratch.as_deref_mut().unwrap_or_default();
-        self.atom_outputs
-            .iter_mut()
-            .try_for_each(|output| output.read(reply, scratch, self.last.due(), &self.types))
+        self.read_atoms(reply)
+    }
+
+    /// Like [`Self::read`] for a reply with no flag but `SIGNALS`, whose `size` bytes of those it gives.
+    #[inline(always)]
+    pub fn read_around_signals<'a>(
+        &mut self,
+        reply: &mut Cursor<'a>,
+        size: usize,
+        piece: Piece,
+        ports: &Ports,
+    ) -> Option<Cursor<'a>> {
+        self.last = piece;
+        self.read_controls(reply, ports)?;
+        let signals = reply.part(size)?;
+        self.read_atoms(reply).map(|()| signals)
+    }
+
+    #[inline(always)]
+    fn read_controls(&self, reply: &mut Cursor, ports: &Ports) -> Option<()> {
+        for &index in &self.layout.control_outputs {
+            ports.set_value(index, reply.get()?);
+        }
+        Some(())
+    }
+
+    #[inline(always)]
+    fn read_atoms(&mut self, reply: &mut Cursor) -> Option<()> {
+        for output in &mut self.atom_outputs {
+            let scratch = self.scratch.as_deref_mut().unwrap_or_default();
+            output.read(reply, scratch, self.last.due(), &self.types)?;
+        }
+        Some(())
     }
 
     /// Gives the host the control outputs as they last were, and the inputs that the plugin has changed.
-    #[inline]
+    #[inline(always)]
     pub fn emit_controls(&mut self, buffers: &Buffers) {
         for &index in &self.layout.control_outputs {
             buffers.set_control(index, buffers.ports.value(index));
         }
-        for (index, bits) in self.rewritten.drain(..) {
+        while let Some((index, bits)) = self.rewritten.pop() {
             buffers.ports.set_value(index, bits);
             buffers.set_control(index, bits);
         }

@@ -3,7 +3,7 @@
 use std::io;
 use std::ops::Range;
 
-use shm_protocol::memory::{self, Pages};
+use shm_protocol::memory::Pages;
 
 use super::ports::Sample;
 
@@ -35,11 +35,6 @@ impl Tape {
             origin: 0,
             held: 0..0,
         })
-    }
-
-    #[inline]
-    pub fn prefetch(&self) {
-        memory::prefetch(self.samples.as_raw(), 256);
     }
 
     /// The part of `wanted` that it holds.

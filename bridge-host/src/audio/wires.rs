@@ -34,7 +34,7 @@ impl Wires {
     }
 
     /// Looks at where the host has connected these signals now.
-    #[inline]
+    #[inline(always)]
     pub fn update(&mut self, signals: &[u32], buffers: &Buffers) {
         let mut has_moved = false;
         for (wire, &index) in self.wires.iter_mut().zip(signals) {
@@ -42,27 +42,32 @@ impl Wires {
             has_moved |= std::mem::replace(&mut wire.address, address) != address;
         }
         if has_moved {
-            self.order
-                .sort_unstable_by_key(|&place| (self.wires[place as usize].address, place));
-            let mut shared = Wire {
-                address: 0,
-                first: UNCONNECTED,
-            };
-            for &place in &self.order {
-                let wire = &mut self.wires[place as usize];
-                if wire.address != shared.address {
-                    shared = Wire {
-                        address: wire.address,
-                        first: place,
-                    };
-                }
-                *wire = shared;
+            self.trace();
+        }
+    }
+
+    #[cold]
+    fn trace(&mut self) {
+        self.order
+            .sort_unstable_by_key(|&place| (self.wires[place as usize].address, place));
+        let mut shared = Wire {
+            address: 0,
+            first: UNCONNECTED,
+        };
+        for &place in &self.order {
+            let wire = &mut self.wires[place as usize];
+            if wire.address != shared.address {
+                shared = Wire {
+                    address: wire.address,
+                    first: place,
+                };
             }
+            *wire = shared;
         }
     }
 
     /// The place of the first signal that shares this one's buffer, or [`UNCONNECTED`].
-    #[inline]
+    #[inline(always)]
     pub fn first(&self, place: usize) -> u32 {
         self.wires[place].first
     }
