@@ -19,6 +19,7 @@ mod queue;
 mod recap;
 #[cfg(any(test, feature = "fuzzing"))]
 pub mod rehearsal;
+mod rewrites;
 mod staging;
 mod tape;
 mod turn;

@@ -256,7 +256,10 @@ impl Buffers {
         output.write(outputs)?;
         Cursor::over(&mut self.replied_controls).write(outputs)?;
         if flags & (block::PROGRAM | block::REWRITTEN) != 0 {
-            output.write(inputs)?;
+            let sent = self.sent_controls.as_chunks::<FLOAT>().0;
+            for (sent, left) in sent.iter().zip(inputs.as_chunks().0) {
+                output.put([*sent, *left])?;
+            }
         }
         if flags & block::SIGNALS != 0 {
             self.signal_outputs()

@@ -147,7 +147,7 @@ impl Runner {
                 )
                 | flag(
                     block::REWRITTEN,
-                    request.has(block::SEEDED) && self.buffers.has_rewritten_controls(),
+                    runs && self.buffers.has_rewritten_controls(),
                 ),
         )
     }

@@ -19,7 +19,7 @@
 //! |---|---|
 //! | [`Reply`] | always |
 //! | an `f32` for each control output | always |
-//! | an `f32` for each control input | with [`PROGRAM`] or [`REWRITTEN`] |
+//! | for each control input its `f32` as sent, and as the plugin left it | with [`PROGRAM`] or [`REWRITTEN`] |
 //! | the frames of each signal output | with [`SIGNALS`] |
 //! | for each atom output its type, or [`UNTOUCHED`], and unit as `u32`, then its sized new events or body | always |
 

@@ -16,7 +16,7 @@ use crate::description::{Interface, Plugin};
 use crate::layout::Layout;
 
 /// Raised with every change to the messages or to the shared memory.
-pub const PROTOCOL: u32 = 1;
+pub const PROTOCOL: u32 = 2;
 /// The most bytes in one state.
 pub const MAX_STATE_SIZE: usize = 512 << 20;
 /// What each property counts towards [`MAX_STATE_SIZE`] beside its value.

@@ -325,6 +325,9 @@ impl Engine {
         if self.plan.delay > 0 {
             // Then one slot serves a pipeline that keeps up, and the two cores share the fewest cache lines.
             self.flights.land_before(turn, &mut self.staging, times.end);
+            if range.start == 0 {
+                self.staging.rewrites.give_early(buffers);
+            }
         }
         if piece.is_some() {
             self.flights
@@ -339,8 +342,10 @@ impl Engine {
             self.clock..self.clock + i64::from(self.last_slice),
             self.latency(),
         );
-        // A host reads a plugin's latency after its first block, so even a pipeline waits for that one.
-        let waits_for_all = self.plan.delay == 0 || !(self.flights.has_landed || turn.is_live());
+        // A host reads a plugin's latency after its first block, and the next block needs the controls that
+        // this one rewrites. So even a pipeline waits for those, if it may.
+        let is_needed_now = !self.flights.has_landed || self.staging.rewrites.is_habit;
+        let waits_for_all = self.plan.delay == 0 || (is_needed_now && !turn.is_live());
         self.flights.land_before(
             turn,
             &mut self.staging,

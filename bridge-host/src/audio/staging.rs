@@ -14,6 +14,7 @@ use super::atom_input::{AtomInput, Span};
 use super::atom_output::AtomOutput;
 use super::ports::{Buffers, Ports, Sample};
 use super::recap::{Keys, Recap};
+use super::rewrites::Rewrites;
 use super::tape::Tape;
 use super::wires::Wires;
 use crate::host::Host;
@@ -46,14 +47,13 @@ pub struct Staging {
     pub atom_inputs: Vec<AtomInput>,
     pub atom_outputs: Vec<AtomOutput>,
     pub latency_port: Option<u32>,
+    pub rewrites: Rewrites,
     wires: Wires,
     runs_in_place: bool,
     /// The inputs of a regrouped piece so far, and the frames that each has room for.
     gathered: Option<(Pages, usize)>,
     /// Where an atom output is checked.
     scratch: Option<Pages>,
-    /// The control inputs that the plugin has changed, and their bits.
-    rewritten: Vec<(u32, u32)>,
     /// The last piece that has its reply.
     last: Piece,
 }
@@ -96,7 +96,7 @@ impl Staging {
             runs_in_place: !plugin.supports(uris::IN_PLACE_BROKEN),
             gathered: gathered.transpose()?.map(|pages| (pages, nominal)),
             scratch: largest.map(Pages::new).transpose()?,
-            rewritten: Vec::with_capacity(layout.control_inputs.len()),
+            rewrites: Rewrites::new(layout.control_inputs.len()),
             last: Piece::default(),
             layout: layout.clone(),
         })
@@ -104,6 +104,7 @@ impl Staging {
 
     /// Takes over the events and notes of an earlier layout.
     pub fn succeed(&mut self, old: &mut Self) {
+        self.rewrites.is_habit = old.rewrites.is_habit;
         self.atom_inputs
             .iter_mut()
             .zip(&mut old.atom_inputs)
@@ -245,15 +246,8 @@ impl Staging {
         self.last = piece.unwrap_or(self.last);
         self.read_controls(reply, ports)?;
         if flags & (block::PROGRAM | block::REWRITTEN) != 0 {
-            // A late block's values would undo what the user has changed since.
-            let is_current = flags & block::PROGRAM != 0 || self.last.start >= now;
-            self.rewritten.clear();
-            for &index in &self.layout.control_inputs {
-                let bits = reply.get()?;
-                if is_current && bits != ports.value(index) && f32::from_bits(bits).is_finite() {
-                    self.rewritten.push((index, bits));
-                }
-            }
+            self.rewrites.is_habit |= flags & block::PROGRAM == 0;
+            self.rewrites.read(reply, &self.layout.control_inputs)?;
         }
         if flags & block::SIGNALS != 0 {
             self.tape.write(self.last.due(), now, |samples| {
@@ -301,9 +295,6 @@ impl Staging {
         for &index in &self.layout.control_outputs {
             buffers.set_control(index, buffers.ports.value(index));
         }
-        while let Some((index, bits)) = self.rewritten.pop() {
-            buffers.ports.set_value(index, bits);
-            buffers.set_control(index, bits);
-        }
+        self.rewrites.give(buffers);
     }
 }

@@ -65,9 +65,9 @@ fn no_plugin_differs() {
 #[test]
 fn no_plugin_differs_in_a_pipelined_group() {
     assert_no_difference(
-        &sandbox_with(&PACKAGES[..4]),
+        &sandbox_with(&PACKAGES),
         &["--mode", "pipelined", "--group", "all"],
-        150,
+        480,
     );
 }
 

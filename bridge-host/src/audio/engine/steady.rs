@@ -101,7 +101,12 @@ impl Engine {
             .filter(|piece| piece.due() == times);
         let mut room = [MaybeUninit::uninit(); ASIDE];
         let signals = due
-            .filter(|_| is_short && buffers.frames == self.plan.delay && !self.is_resizable)
+            .filter(|_| {
+                is_short
+                    && buffers.frames == self.plan.delay
+                    && !self.is_resizable
+                    && !self.staging.rewrites.is_habit
+            })
             .and_then(|piece| self.take(audio, conduit, piece)?.copy_rest(&mut room));
         let Some(signals) = signals else {
             return Progress::Unsent;
