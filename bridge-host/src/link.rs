@@ -33,10 +33,10 @@ pub struct Down;
 /// Answers the callbacks that belong to one call. The others get their usual answer.
 pub type Special<'a> = &'a mut dyn FnMut(Callback) -> Option<Answer>;
 
-/// A channel, and the descriptor of its other end.
+/// [`Channel::pair`], with the stub's end [lifted](lift).
 pub fn channel_pair() -> io::Result<(Channel, OwnedFd)> {
-    let (near, far) = std::os::unix::net::UnixStream::pair()?;
-    Ok((lift(near.into())?.into(), far.into()))
+    let (near, far) = Channel::pair()?;
+    Ok((lift(near.into())?.into(), far))
 }
 
 /// A channel for calls, and where the plugin is in the call that has no reply yet.
@@ -75,7 +75,6 @@ pub struct Link {
     pub is_grouped: bool,
     pub host: Arc<Host>,
     pub notices: Channel,
-
     /// Whether the host's calls reach it. Until then one thread owns it, and is setting it up.
     pub is_up: AtomicBool,
     /// Whether the plugin has the state interface.
@@ -115,7 +114,6 @@ impl Link {
             is_grouped: greeted.is_grouped,
             host,
             notices,
-
             is_up: AtomicBool::new(false),
             has_state: AtomicBool::new(false),
             has_played: AtomicBool::new(false),
@@ -294,7 +292,7 @@ impl Link {
         let answer = special.unwrap_or_else(|| self.answer(callback));
         match callback {
             Callback::Tell(_) => Ok(()),
-            _ if self.failure().is_some() => Err(io::ErrorKind::BrokenPipe.into()),
+            _ if self.has_failed() => Err(io::ErrorKind::BrokenPipe.into()),
             _ => channel.send(&answer, None, wait),
         }
     }
@@ -385,7 +383,7 @@ impl Wait for Patience<'_> {
             // What a server sent before it ended still counts.
             if is_ready {
                 return Ok(());
-            } else if has_ended || link.failure().is_some() {
+            } else if has_ended || link.has_failed() {
                 return Err(io::ErrorKind::UnexpectedEof.into());
             }
             // The notice channel closes before the reply to `cleanup` comes.

@@ -1,7 +1,7 @@
 //! A server as a process: a child of the host, which the members of a group share.
 
 use std::io;
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, OnceLock, Weak};
 
@@ -53,11 +53,7 @@ impl Server {
         {
             return Ok(known);
         }
-        // SAFETY: `pidfd_open` takes no pointer.
-        let raw = Errno::result(unsafe { libc::syscall(libc::SYS_pidfd_open, pid, 0) })?;
-        // SAFETY: the kernel has just made this descriptor for us.
-        let pidfd =
-            lift(unsafe { OwnedFd::from_raw_fd(raw.try_into().map_err(io::Error::other)?) })?;
+        let pidfd = lift(shm_protocol::process::pidfd(pid)?)?;
         // The stub may come to kill it, so it has to be a child.
         waitid(
             Id::PIDFd(pidfd.as_fd()),

@@ -123,7 +123,7 @@ fn next_link(instance: &Instance) -> Option<Arc<Link>> {
 
 /// Serves a link until it ends.
 fn watch(instance: &Instance, link: &Link, schedule: &mut Schedule) -> Trigger {
-    while link.failure().is_none() {
+    while !link.has_failed() {
         schedule.keep(instance, link);
         let left = schedule
             .due

@@ -1,7 +1,7 @@
 //! The thread that never runs plugin code, and so can always notice that the host has died.
 
 use std::io;
-use std::os::fd::{AsFd, BorrowedFd, FromRawFd, OwnedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::net::UnixListener;
 
 use nix::errno::Errno;
@@ -16,10 +16,7 @@ pub fn start(
     stderr: BorrowedFd<'static>,
     listener: Option<UnixListener>,
 ) -> io::Result<()> {
-    // SAFETY: `pidfd_open` takes no pointer.
-    let raw = Errno::result(unsafe { libc::syscall(libc::SYS_pidfd_open, host, 0) })?;
-    // SAFETY: the kernel has just made this descriptor for us.
-    let host_end = unsafe { OwnedFd::from_raw_fd(raw.try_into().map_err(io::Error::other)?) };
+    let host_end = shm_protocol::process::pidfd(host)?;
     if nix::unistd::getppid().as_raw() != host {
         return Err(io::Error::other("the host is gone"));
     }

@@ -61,6 +61,12 @@ impl AsFd for Channel {
     }
 }
 
+impl From<Channel> for OwnedFd {
+    fn from(channel: Channel) -> Self {
+        channel.0.into()
+    }
+}
+
 impl Channel {
     /// A channel, and the descriptor of its other end.
     pub fn pair() -> io::Result<(Self, OwnedFd)> {

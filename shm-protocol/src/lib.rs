@@ -18,6 +18,7 @@ pub mod layout;
 pub mod memory;
 pub mod message;
 pub mod options;
+pub mod process;
 pub mod report;
 pub mod ring;
 pub mod status;
