@@ -8,7 +8,7 @@ use serde_json::Value;
 use crate::{entry, json};
 
 fn bench(sandbox: &Sandbox, cases: &[&str]) -> Command {
-    let mut command = sandbox.lv2bridge(&["bench", "--rounds", "1"]);
+    let mut command = sandbox.lv2bridge(&["bench", "--rounds", "2"]);
     command.args(cases.iter().flat_map(|case| ["--case", case]));
     command
 }
@@ -62,6 +62,8 @@ fn bench_counts_the_servers_and_leaves_no_trace_of_its_kills() {
         median(&report, "memory", "bridged, 16 alone")
             > median(&report, "memory", "native, 16 alone")
     );
+    let own = median(&report, "memory", "bridged, 1 alone, without files");
+    assert!(0.0 < own && own < median(&report, "memory", "bridged, 1 alone"));
     assert!(median(&report, "recovery", "bridged") > 0.0);
     let unmeasured = &entry(&report["cases"], "case", "word-size")["not_measured"];
     assert!(unmeasured.as_str().unwrap().contains("--bundle-32"));

@@ -286,7 +286,13 @@ impl Field<'_> {
                 .into_iter()
                 .map(move |(name, chain)| (format!("{name}, {set}"), chain))
         });
-        let rows = self.apart(named.collect(), Experiment::Memory)?;
+        let mut rows = self.apart(named.collect(), Experiment::Memory)?;
+        let own = self
+            .pair(&self.subject, &self.stub, 1)
+            .into_iter()
+            .map(|(name, chain)| (format!("{name}, 1 alone, without files"), chain));
+        rows.0
+            .extend(self.apart(own.collect(), Experiment::OwnMemory)?.0);
         let added = |set: &str| {
             // What the native run takes is the measuring host's own buffers and threads.
             let native = rows.median(&format!("native, {set}")).unwrap_or(0.0);
@@ -298,8 +304,8 @@ impl Field<'_> {
             ))
         };
         let figures = [
-            // The first instance also pays for the pages of code that all later ones share.
-            added("1 alone"),
+            added("1 alone").map(|figure| figure.at_most(1500.0)),
+            added("1 alone, without files"),
             added("16 alone").map(|figure| figure.at_most(1500.0)),
             added("64 in a group").map(|figure| figure.at_most(200.0)),
         ];

@@ -45,17 +45,19 @@ pub struct Chain {
 
 #[derive(Serialize, Deserialize)]
 pub enum Experiment {
-    /// Microseconds a cycle, for chains that take turns.
+    /// Microseconds a cycle, for chains that each get one turn, beginning with the one at `first`.
     Cycles {
         chains: Vec<Chain>,
         paced: bool,
         realtime: bool,
-        rounds: u32,
+        first: usize,
     },
     /// Milliseconds from nothing to the end of the first block, for plugins that take turns.
     Load(Vec<Chain>),
     /// Kilobytes an instance, in the host and its servers together.
     Memory(Chain),
+    /// The same without the pages of files, which every further instance shares.
+    OwnMemory(Chain),
     /// Wake-ups a second while no block is run.
     Idle(Chain),
     /// Milliseconds from killing the server to the end of the first block that sounds again.
@@ -75,6 +77,14 @@ pub struct Samples {
 }
 
 impl Samples {
+    /// Adds those of another turn.
+    pub fn add(&mut self, other: Self) {
+        self.values.extend(other.values);
+        self.late_cycles += other.late_cycles;
+        self.missed_blocks += other.missed_blocks;
+        self.offline_turns += other.offline_turns;
+    }
+
     fn of(values: Vec<f64>) -> Self {
         Self {
             values,
@@ -90,10 +100,14 @@ impl Experiment {
                 chains,
                 paced,
                 realtime,
-                rounds,
-            } => cycles(chains, *paced, *realtime, *rounds),
+                first,
+            } => cycles(chains, *paced, *realtime, *first),
             Self::Load(chains) => load(chains),
-            Self::Memory(chain) => Ok(vec![Samples::of(vec![memory(chain)?])]),
+            Self::Memory(chain) => Ok(vec![Samples::of(vec![memory(chain, &["Pss"])?])]),
+            Self::OwnMemory(chain) => Ok(vec![Samples::of(vec![memory(
+                chain,
+                &["Pss_Anon", "Pss_Shmem"],
+            )?])]),
             Self::Idle(chain) => Ok(vec![Samples::of(vec![idle(chain)?])]),
             Self::Recovery(chain) => Ok(vec![Samples::of(recovery(chain)?)]),
         }
@@ -188,7 +202,7 @@ fn missed_blocks() -> Result<f64> {
     Ok(stubs.iter().map(|stub| stub.missed_blocks as f64).sum())
 }
 
-fn cycles(chains: &[Chain], paced: bool, realtime: bool, rounds: u32) -> Result<Vec<Samples>> {
+fn cycles(chains: &[Chain], paced: bool, realtime: bool, first: usize) -> Result<Vec<Samples>> {
     // The floor's processes are forked first, so that they share no page with a plugin.
     let mut order: Vec<_> = (0..chains.len()).collect();
     order.sort_by_key(|&index| matches!(chains[index].link, Link::Plugin(_)));
@@ -210,34 +224,31 @@ fn cycles(chains: &[Chain], paced: bool, realtime: bool, rounds: u32) -> Result<
         }
     }
     let mut all = vec![Samples::default(); chains.len()];
-    for _ in 0..rounds {
-        for (index, running) in &mut contenders {
-            let samples = &mut all[*index];
-            let _pinned = running
-                .peers
-                .iter()
-                .any(|peer| peer.is_floor)
-                .then(|| Pinned::with(&running.peers))
-                .transpose()?;
-            let missed_before = missed_blocks()?;
-            if paced {
-                running.warm_up();
-                running.play(TURN, true, samples);
-            } else {
-                running.play(WARM_UP / 16, false, &mut Samples::default());
-                running.play(TURN / 4, false, samples);
-            }
-            let stubs = status::own()?;
-            let is_offline =
-                stubs.iter().filter(|stub| stub.live).count() < running.instances.len();
-            samples.missed_blocks +=
-                (missed_blocks()? - missed_before) / chains[*index].count as f64;
-            samples.offline_turns += u32::from(is_offline);
-            // Leaves the core to others, and lets a pipelined chain finish.
-            thread::sleep(Duration::from_millis(10));
+    contenders.rotate_left(first % chains.len());
+    for (index, running) in &mut contenders {
+        let samples = &mut all[*index];
+        let _pinned = running
+            .peers
+            .iter()
+            .any(|peer| peer.is_floor)
+            .then(|| Pinned::with(&running.peers))
+            .transpose()?;
+        let missed_before = missed_blocks()?;
+        if paced {
+            running.warm_up();
+            running.play(TURN, true, samples);
+        } else {
+            running.play(WARM_UP / 16, false, &mut Samples::default());
+            running.play(TURN / 4, false, samples);
         }
-        contenders.rotate_left(1);
+        let stubs = status::own()?;
+        let is_offline = stubs.iter().filter(|stub| stub.live).count() < running.instances.len();
+        samples.missed_blocks += (missed_blocks()? - missed_before) / chains[*index].count as f64;
+        samples.offline_turns += u32::from(is_offline);
+        // Leaves the core to others, and lets a pipelined chain finish.
+        thread::sleep(Duration::from_millis(10));
     }
+
     Ok(all)
 }
 
@@ -254,11 +265,11 @@ fn load(chains: &[Chain]) -> Result<Vec<Samples>> {
     Ok(all)
 }
 
-fn memory(chain: &Chain) -> Result<f64> {
-    let before = process::memory_kb();
+fn memory(chain: &Chain, parts: &[&str]) -> Result<f64> {
+    let before = process::memory_kb(parts);
     let mut running = Running::start(chain)?;
     running.play(TURN, true, &mut Samples::default());
-    Ok((process::memory_kb() - before) / chain.count as f64)
+    Ok((process::memory_kb(parts) - before) / chain.count as f64)
 }
 
 fn idle(chain: &Chain) -> Result<f64> {

@@ -6,7 +6,7 @@ use shm_protocol::description::{Mode, Settings};
 
 use super::cases::Case;
 use super::child;
-use super::experiment::{Chain, Experiment, Link};
+use super::experiment::{Chain, Experiment, Link, Samples};
 use super::report::{Figure, Findings, Row};
 use crate::trials::subject::Subject;
 use crate::trials::workshop::Workshop;
@@ -32,6 +32,16 @@ pub type Entries = Vec<(String, Chain)>;
 pub struct Rows(pub Vec<Row>);
 
 impl Rows {
+    fn of(names: &[String], samples: Vec<Samples>) -> Self {
+        Self(
+            names
+                .iter()
+                .zip(samples)
+                .map(|(name, samples)| Row::new(name, samples))
+                .collect(),
+        )
+    }
+
     pub fn get(&self, name: &str) -> Option<&Row> {
         self.0.iter().find(|row| row.name == name)
     }
@@ -107,13 +117,7 @@ impl Field<'_> {
     ) -> Result<Rows> {
         let (names, chains): (Vec<_>, _) = entries.into_iter().unzip();
         let samples = child::run(experiment(chains), self.workshop.folder())?;
-        Ok(Rows(
-            names
-                .iter()
-                .zip(samples)
-                .map(|(name, samples)| Row::new(name, samples))
-                .collect(),
-        ))
+        Ok(Rows::of(&names, samples))
     }
 
     pub fn apart(&self, entries: Entries, experiment: fn(Chain) -> Experiment) -> Result<Rows> {
@@ -127,14 +131,26 @@ impl Field<'_> {
         Ok(Rows(rows))
     }
 
+    /// Each round has new processes, since where one happens to lie in memory moves its time by a tenth.
     pub fn cycles(&self, entries: Entries, paced: bool, realtime: bool) -> Result<Rows> {
-        let (realtime, rounds) = (realtime && self.realtime, self.rounds);
-        self.together(entries, |chains| Experiment::Cycles {
-            chains,
-            paced,
-            realtime,
-            rounds,
-        })
+        let (names, chains): (Vec<_>, Vec<_>) = entries.into_iter().unzip();
+        let mut all = vec![Samples::default(); chains.len()];
+        for first in 0..self.rounds as usize {
+            self.workshop.check_interrupt()?;
+            let round = Experiment::Cycles {
+                chains: chains.clone(),
+                paced,
+                realtime: realtime && self.realtime,
+                first,
+            };
+            for (all, turn) in all
+                .iter_mut()
+                .zip(child::run(round, self.workshop.folder())?)
+            {
+                all.add(turn);
+            }
+        }
+        Ok(Rows::of(&names, all))
     }
 
     pub fn grouped(&self, mode: Mode) -> Result<Target> {

@@ -66,9 +66,15 @@ pub fn descendants() -> usize {
     family().len() - 1
 }
 
-/// The proportional set size of the whole family, in kilobytes of 1,000 bytes.
-pub fn memory_kb() -> f64 {
-    let kibibytes = |pid| f64::from(field(&format!("/proc/{pid}/smaps_rollup"), "Pss"));
+/// The sum of these parts of the whole family's proportional set size, in kilobytes of 1,000 bytes.
+pub fn memory_kb(parts: &[&str]) -> f64 {
+    let kibibytes = |pid| {
+        let path = format!("/proc/{pid}/smaps_rollup");
+        parts
+            .iter()
+            .map(|part| f64::from(field(&path, part)))
+            .sum::<f64>()
+    };
     family().into_iter().map(kibibytes).sum::<f64>() * 1.024
 }
 
