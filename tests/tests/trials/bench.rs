@@ -24,7 +24,10 @@ fn median(report: &Value, case: &str, row: &str) -> f64 {
 #[test]
 fn bench_times_each_contender_and_derives_its_ratios_from_them() {
     let sandbox = Sandbox::with_bundles(&["eg-amp.lv2", "mda.lv2"]);
-    let mut command = bench(&sandbox, &["paced", "back-to-back", "word-size", "load"]);
+    let mut command = bench(
+        &sandbox,
+        &["paced", "back-to-back", "word-size", "load", "profile"],
+    );
     command.args([
         "--against",
         "http://drobilla.net/plugins/mda/Delay",
@@ -38,6 +41,7 @@ fn bench_times_each_contender_and_derives_its_ratios_from_them() {
         ("back-to-back", "against", "bridged"),
         ("word-size", "32-bit", "64-bit"),
         ("load", "against", "bridged"),
+        ("profile", "caller pins itself", "floor"),
     ] {
         let figure = entry(
             &entry(&report["cases"], "case", case)["figures"],
@@ -51,6 +55,7 @@ fn bench_times_each_contender_and_derives_its_ratios_from_them() {
         );
     }
     assert!(median(&report, "paced", "native") > 0.0);
+    assert!(median(&report, "profile", "bare handoff, wake") > 0.0);
 }
 
 #[test]

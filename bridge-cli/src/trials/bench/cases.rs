@@ -9,6 +9,7 @@ use shm_protocol::description::{Index, Mode, Port, Settings};
 
 use super::experiment::{Chain, Experiment, Link, SAMPLE_RATE};
 use super::field::{Field, Rows};
+use super::floor::{Leg, Way};
 use super::report::{Figure, Findings};
 use crate::selection::Selection;
 use crate::trials::subject::{Subject, Subjects};
@@ -50,6 +51,8 @@ pub enum Case {
     Recovery,
     /// Ten times the instances, ports and block length
     Scaling,
+    /// Paced, where a handoff's time goes, and what the other ways to hand off take
+    Profile,
 }
 
 impl Field<'_> {
@@ -66,6 +69,7 @@ impl Field<'_> {
             Case::Idle => self.idle(),
             Case::Recovery => self.recovery(),
             Case::Scaling => self.scaling(),
+            Case::Profile => self.profile(),
         }
     }
 
@@ -76,20 +80,10 @@ impl Field<'_> {
             case != Case::NormalPriority && self.realtime,
         );
         let mut entries = self.contenders(count);
-        let bare = [("floor", Link::Floor), ("bare handoff", Link::BareHandoff)];
-        let frames = self.frames;
+        let bare = [("floor", Way::Floor), ("bare handoff", Way::Inheriting)];
         entries.splice(
             ..0,
-            bare.map(|(name, link)| {
-                (
-                    name.into(),
-                    Chain {
-                        link,
-                        count,
-                        frames,
-                    },
-                )
-            }),
+            bare.map(|(name, way)| self.bare(name, way, None, count)),
         );
         let rows = self.cycles(entries, paced, realtime)?;
         let p99 = |name| Some(rows.get(name)?.p99);
@@ -125,6 +119,31 @@ impl Field<'_> {
             },
         );
         Ok(rows.findings(case, title, "µs", figures))
+    }
+
+    fn profile(&self) -> Result<Findings> {
+        let ways = [
+            ("floor", Way::Floor),
+            ("bare handoff", Way::Inheriting),
+            ("real-time server", Way::RealTime),
+            ("normal-priority server", Way::Unraised),
+            ("caller pins itself", Way::Yielding),
+        ];
+        let mut entries = Vec::from(ways.map(|(name, way)| self.bare(name, way, None, 1)));
+        entries.push(self.entry("bridged", &self.stub, 1));
+        for (name, way) in &ways[..2] {
+            for (part, leg) in [("wake", Leg::Wake), ("out", Leg::Out), ("back", Leg::Back)] {
+                entries.push(self.bare(&format!("{name}, {part}"), *way, Some(leg), 1));
+            }
+        }
+        let rows = self.cycles(entries, true, true)?;
+        let names = ways[1..].iter().map(|(name, _)| *name).chain(["bridged"]);
+        let figures: Vec<_> = names.map(|name| rows.ratio(name, "floor")).collect();
+        let title = format!(
+            "Paced, {} frames, the ways to hand off and their legs",
+            self.frames
+        );
+        Ok(rows.findings(Case::Profile, title, "µs", figures))
     }
 
     fn word_size(&self) -> Result<Findings> {

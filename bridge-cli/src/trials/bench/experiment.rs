@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use shm_protocol::description::PortKind;
 use shm_protocol::status::State;
 
-use super::floor::{Peer, Pinned};
+use super::floor::{Leg, Peer, Pinned, Way};
 use super::process;
 
 pub const SAMPLE_RATE: f64 = 48_000.0;
@@ -28,10 +28,8 @@ const KILLS: usize = 11;
 /// What a chain is made of.
 #[derive(Clone, Serialize, Deserialize)]
 pub enum Link {
-    /// A futex round trip with both sides pinned to one core.
-    Floor,
-    /// The bridge's way of waking and waiting, and nothing else.
-    BareHandoff,
+    /// A round trip that moves no audio, and the one leg of it to time, if not all.
+    Bare(Way, Option<Leg>),
     Plugin(Target),
 }
 
@@ -130,8 +128,8 @@ impl Running {
         for _ in 0..chain.count {
             match &chain.link {
                 Link::Plugin(target) => running.instances.push(instantiate(target, chain.frames)?),
-                bare => {
-                    let peer = Peer::start(matches!(bare, Link::Floor));
+                &Link::Bare(way, leg) => {
+                    let peer = Peer::start(way, leg);
                     running
                         .peers
                         .push(peer.context("cannot start a process to switch to")?);
@@ -141,11 +139,15 @@ impl Running {
         Ok(running)
     }
 
-    fn cycle(&mut self) {
+    /// Gives the nanoseconds of the peers' legs, if those are what is timed.
+    fn cycle(&mut self) -> Option<u64> {
         self.instances
             .iter_mut()
             .for_each(|instance| instance.run(self.frames));
-        self.peers.iter_mut().for_each(Peer::round_trip);
+        self.peers
+            .iter_mut()
+            .filter_map(Peer::round_trip)
+            .reduce(|sum, leg| sum + leg)
     }
 
     /// Runs cycles for `length`, and notes how many microseconds each takes.
@@ -154,8 +156,10 @@ impl Running {
         let end = Instant::now() + length;
         loop {
             let start = Instant::now();
-            self.cycle();
-            samples.values.push(start.elapsed().as_secs_f64() * 1e6);
+            let time = self
+                .cycle()
+                .map_or_else(|| start.elapsed(), Duration::from_nanos);
+            samples.values.push(time.as_secs_f64() * 1e6);
             if paced {
                 pacer.wait(self.frames);
             }
@@ -213,7 +217,7 @@ fn cycles(chains: &[Chain], paced: bool, realtime: bool, first: usize) -> Result
     if realtime {
         let peers = contenders.iter().flat_map(|(_, running)| &running.peers);
         for pid in peers
-            .filter(|peer| peer.is_floor)
+            .filter(|peer| peer.way.has_callers_priority())
             .map(|peer| peer.pid)
             .chain([Pid::from_raw(0)])
         {
@@ -230,7 +234,7 @@ fn cycles(chains: &[Chain], paced: bool, realtime: bool, first: usize) -> Result
         let _pinned = running
             .peers
             .iter()
-            .any(|peer| peer.is_floor)
+            .any(|peer| peer.way == Way::Floor)
             .then(|| Pinned::with(&running.peers))
             .transpose()?;
         let missed_before = missed_blocks()?;

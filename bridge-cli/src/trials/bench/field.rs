@@ -7,6 +7,7 @@ use shm_protocol::description::{Mode, Settings};
 use super::cases::Case;
 use super::child;
 use super::experiment::{Chain, Experiment, Link, Samples};
+use super::floor::{Leg, Way};
 use super::report::{Figure, Findings, Row};
 use crate::trials::subject::Subject;
 use crate::trials::workshop::Workshop;
@@ -83,6 +84,17 @@ impl Field<'_> {
             name.into(),
             Chain {
                 link: Link::Plugin(target.clone()),
+                count,
+                frames: self.frames,
+            },
+        )
+    }
+
+    pub fn bare(&self, name: &str, way: Way, leg: Option<Leg>, count: usize) -> (String, Chain) {
+        (
+            name.into(),
+            Chain {
+                link: Link::Bare(way, leg),
                 count,
                 frames: self.frames,
             },

@@ -1,15 +1,17 @@
-//! Round trips to another process that move no audio: the floor, and the bridge's bare handoff.
+//! Round trips to another process that move no audio: the floor, the bridge's bare handoff, and
+//! the other ways there are to hand off.
 
 use std::num::NonZero;
 use std::ptr::{self, NonNull};
-use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering};
 
-use nix::sched::{CpuSet, sched_getaffinity, sched_getcpu, sched_setaffinity};
+use nix::sched::{CpuSet, sched_getaffinity, sched_getcpu, sched_setaffinity, sched_yield};
 use nix::sys::mman::{MapFlags, ProtFlags, mmap_anonymous, munmap};
 use nix::sys::prctl::set_pdeathsig;
 use nix::sys::signal::{Signal, kill};
 use nix::sys::wait::waitpid;
 use nix::unistd::{ForkResult, Pid, fork};
+use serde::{Deserialize, Serialize};
 use shm_protocol::futex::{MILLISECOND, now};
 use shm_protocol::handoff::{Baton, Bell};
 
@@ -19,11 +21,49 @@ const PEER: u32 = 1;
 /// The stub's least deadline, whose timer is part of the handoff's cost.
 const DEADLINE: u64 = 20 * MILLISECOND;
 
+/// How a peer is woken and awaited. All but the floor move it to the core of a caller that is free.
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub enum Way {
+    /// A plain futex, with the peer at the caller's priority. It needs [`Pinned`].
+    Floor,
+    /// The stub's: the peer is lent the caller's priority.
+    Inheriting,
+    /// A plain futex, with the peer at the caller's priority.
+    RealTime,
+    /// A plain futex, with the peer at normal priority.
+    Unraised,
+    /// The peer has the caller's priority, and the caller pins itself while it yields to it.
+    Yielding,
+}
+
+impl Way {
+    pub fn has_callers_priority(self) -> bool {
+        matches!(self, Self::Floor | Self::RealTime | Self::Yielding)
+    }
+
+    fn is_plain(self) -> bool {
+        matches!(self, Self::Floor | Self::RealTime | Self::Unraised)
+    }
+}
+
+/// A part of a round trip.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub enum Leg {
+    /// The caller's system call that wakes the peer.
+    Wake,
+    /// From there until the peer runs.
+    Out,
+    /// From there until the caller runs again.
+    Back,
+}
+
 #[repr(C)]
 struct Shared {
     turn: AtomicU32,
     bell: Bell,
     baton: Baton,
+    /// When the peer last began to run, if a leg is timed.
+    arrival: AtomicU64,
 }
 
 impl Shared {
@@ -31,13 +71,16 @@ impl Shared {
         self.turn.load(Ordering::SeqCst) == whose
     }
 
-    fn serve(&self, is_floor: bool) -> ! {
+    fn serve(&self, way: Way, leg: Option<Leg>) -> ! {
         let thread = std::process::id();
+        let arrive = || self.arrival.store(stamp(leg), Ordering::Relaxed);
         loop {
-            if is_floor {
+            if way.is_plain() {
                 wait_while(&self.turn, CALLER);
+                arrive();
                 pass(&self.turn, CALLER);
             } else if self.is_turn_of(PEER) {
+                arrive();
                 self.turn.store(CALLER, Ordering::SeqCst);
                 self.baton.hand_back(thread);
             } else {
@@ -47,18 +90,22 @@ impl Shared {
     }
 }
 
+/// The time, unless whole round trips are timed, which reading the clock would slow.
+fn stamp(leg: Option<Leg>) -> u64 {
+    leg.map_or(0, |_| now())
+}
+
 /// A process that does nothing but hand the turn back.
 pub struct Peer {
     pub pid: Pid,
-    /// Whether it takes a plain futex, and needs [`Pinned`]. Otherwise it is treated as a server is:
-    /// moved to the caller's core, and lent the caller's priority.
-    pub is_floor: bool,
+    pub way: Way,
+    leg: Option<Leg>,
     core: Option<usize>,
     shared: NonNull<Shared>,
 }
 
 impl Peer {
-    pub fn start(is_floor: bool) -> nix::Result<Self> {
+    pub fn start(way: Way, leg: Option<Leg>) -> nix::Result<Self> {
         let access = ProtFlags::PROT_READ | ProtFlags::PROT_WRITE;
         // SAFETY: it makes a new mapping of one page and replaces none.
         let shared: NonNull<Shared> =
@@ -70,38 +117,61 @@ impl Peer {
             ForkResult::Child => {
                 let _ = set_pdeathsig(Signal::SIGKILL);
                 // SAFETY: the page is mapped, and zeros are a valid value.
-                unsafe { shared.as_ref() }.serve(is_floor)
+                unsafe { shared.as_ref() }.serve(way, leg)
             }
         };
         Ok(Self {
             pid,
-            is_floor,
+            way,
+            leg,
             core: None,
             shared,
         })
     }
 
-    pub fn round_trip(&mut self) {
+    /// Gives the nanoseconds of the leg that is timed, if one is.
+    pub fn round_trip(&mut self) -> Option<u64> {
         // SAFETY: the page is mapped until `drop`.
         let shared = unsafe { self.shared.as_ref() };
-        if self.is_floor {
-            pass(&shared.turn, PEER);
-            return wait_while(&shared.turn, PEER);
-        }
-        let core = sched_getcpu().ok();
+        let core = (self.way != Way::Floor)
+            .then(sched_getcpu)
+            .and_then(Result::ok);
         if let Some(core) = core.filter(|_| std::mem::replace(&mut self.core, core) != core) {
             // Where this is refused, it is refused to the stub too.
             let _ = only(core).and_then(|core| sched_setaffinity(self.pid, &core));
         }
-        shared.turn.store(PEER, Ordering::SeqCst);
-        shared.bell.ring();
+        let _pinned = (self.way == Way::Yielding).then(|| Pinned::with(&[]));
+        let start = stamp(self.leg);
+        if self.way.is_plain() {
+            pass(&shared.turn, PEER);
+        } else {
+            shared.turn.store(PEER, Ordering::SeqCst);
+            shared.bell.ring();
+        }
+        let woken = stamp(self.leg);
+        self.wait(shared);
+        let (arrival, end) = (shared.arrival.load(Ordering::Relaxed), stamp(self.leg));
+        self.leg.map(|leg| match leg {
+            Leg::Wake => woken - start,
+            Leg::Out => arrival.saturating_sub(woken),
+            Leg::Back => end - arrival.max(woken),
+        })
+    }
+
+    fn wait(&self, shared: &Shared) {
         let (thread, is_back) = (self.pid.as_raw().cast_unsigned(), || {
             shared.is_turn_of(CALLER)
         });
         while !is_back() {
-            let until = now() + DEADLINE;
-            if shared.baton.lend(thread, until, is_back).is_err() {
-                shared.baton.bell.sleep(Some(until), is_back);
+            match self.way {
+                Way::Inheriting => {
+                    let until = now() + DEADLINE;
+                    if shared.baton.lend(thread, until, is_back).is_err() {
+                        shared.baton.bell.sleep(Some(until), is_back);
+                    }
+                }
+                Way::Yielding => drop(sched_yield()),
+                Way::Floor | Way::RealTime | Way::Unraised => wait_while(&shared.turn, PEER),
             }
         }
     }
