@@ -1,7 +1,6 @@
 //! Serves the requests in a member's ring: everything in LV2's audio class.
 
 use std::io;
-
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use shm_protocol::block::{self, Reply, Request, flag};
