@@ -28,7 +28,7 @@ Examples:
   lv2bridge bench                        The handoff and recovery, with eg-amp
   lv2bridge bench 'MDA Delay' --frames 256
   lv2bridge bench --case session --case memory
-  lv2bridge bench --all --json           Every case, in about five minutes
+  lv2bridge bench --all --json           Every case, in about four minutes
 
 The targets that it shows are for eg-amp at 64 frames. Missing one is not an error.";
 

@@ -14,8 +14,18 @@ fn bench(sandbox: &Sandbox, cases: &[&str]) -> Command {
 }
 
 #[track_caller]
-fn median(report: &Value, case: &str, row: &str) -> f64 {
-    let row = entry(&entry(&report["cases"], "case", case)["rows"], "name", row);
+fn row<'a>(report: &'a Value, case: &str, name: &str) -> &'a Value {
+    entry(&entry(&report["cases"], "case", case)["rows"], "name", name)
+}
+
+#[track_caller]
+fn rounds(report: &Value, case: &str, name: &str) -> Vec<f64> {
+    serde_json::from_value(row(report, case, name)["rounds"].clone()).unwrap()
+}
+
+#[track_caller]
+fn median(report: &Value, case: &str, name: &str) -> f64 {
+    let row = row(report, case, name);
     let [median, p99, max] = ["median", "p99", "max"].map(|field| row[field].as_f64().unwrap());
     assert!(median <= p99 && p99 <= max, "{row}");
     median
@@ -48,7 +58,11 @@ fn bench_times_each_contender_and_derives_its_ratios_from_them() {
             "name",
             &format!("{over} / {under}"),
         );
-        let ratio = median(&report, case, over) / median(&report, case, under);
+        // The median of one or two ratios is their mean.
+        let (over, under) = (rounds(&report, case, over), rounds(&report, case, under));
+        assert_eq!(over.len(), if case == "load" { 1 } else { 2 });
+        let ratios = over.iter().zip(under).map(|(over, under)| over / under);
+        let ratio = ratios.sum::<f64>() / over.len() as f64;
         assert!(
             ratio > 0.0 && (figure["value"].as_f64().unwrap() / ratio - 1.0).abs() < 1e-9,
             "{figure}"

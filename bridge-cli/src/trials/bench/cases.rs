@@ -250,21 +250,12 @@ impl Field<'_> {
         );
         let handoff = self.entry("one handoff", &self.stub, 1);
         let rows = self.cycles([pair.clone(), vec![handoff]].concat(), true, true)?;
-        let allowance = rows
-            .median("native")
-            .zip(rows.median("one handoff"))
-            .map(|(native, handoff)| native + handoff);
-        let cost = rows
-            .median("bridged")
-            .zip(allowance)
-            .map(|(bridged, allowance)| {
-                Figure::new(
-                    "bridged / (native + one handoff)",
-                    bridged / allowance,
-                    "times",
-                )
-                .at_most(1.1)
-            });
+        let cost = || {
+            let allowance = [rows.get("native")?, rows.get("one handoff")?];
+            let times = rows.get("bridged")?.times(&allowance);
+            Some(Figure::new("bridged / (native + one handoff)", times, "times").at_most(1.1))
+        };
+        let cost = cost();
         let memory = self.apart(pair, Experiment::Memory)?;
         let extra = memory.median("bridged").zip(memory.median("native"));
         let extra = extra

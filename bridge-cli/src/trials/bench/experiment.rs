@@ -75,15 +75,7 @@ pub struct Samples {
 }
 
 impl Samples {
-    /// Adds those of another turn.
-    pub fn add(&mut self, other: Self) {
-        self.values.extend(other.values);
-        self.late_cycles += other.late_cycles;
-        self.missed_blocks += other.missed_blocks;
-        self.offline_turns += other.offline_turns;
-    }
-
-    fn of(values: Vec<f64>) -> Self {
+    pub fn of(values: Vec<f64>) -> Self {
         Self {
             values,
             ..Self::default()

@@ -33,12 +33,12 @@ pub type Entries = Vec<(String, Chain)>;
 pub struct Rows(pub Vec<Row>);
 
 impl Rows {
-    fn of(names: &[String], samples: Vec<Samples>) -> Self {
+    fn of(names: &[String], rounds: impl IntoIterator<Item = Vec<Samples>>) -> Self {
         Self(
             names
                 .iter()
-                .zip(samples)
-                .map(|(name, samples)| Row::new(name, samples))
+                .zip(rounds)
+                .map(|(name, rounds)| Row::new(name, &rounds))
                 .collect(),
         )
     }
@@ -54,7 +54,7 @@ impl Rows {
     pub fn ratio(&self, over: &str, under: &str) -> Option<Figure> {
         Some(Figure::new(
             format!("{over} / {under}"),
-            self.median(over)? / self.median(under)?,
+            self.get(over)?.times(&[self.get(under)?]),
             "times",
         ))
     }
@@ -129,7 +129,7 @@ impl Field<'_> {
     ) -> Result<Rows> {
         let (names, chains): (Vec<_>, _) = entries.into_iter().unzip();
         let samples = child::run(experiment(chains), self.workshop.folder())?;
-        Ok(Rows::of(&names, samples))
+        Ok(Rows::of(&names, samples.into_iter().map(|only| vec![only])))
     }
 
     pub fn apart(&self, entries: Entries, experiment: fn(Chain) -> Experiment) -> Result<Rows> {
@@ -146,7 +146,7 @@ impl Field<'_> {
     /// Each round has new processes, since where one happens to lie in memory moves its time by a tenth.
     pub fn cycles(&self, entries: Entries, paced: bool, realtime: bool) -> Result<Rows> {
         let (names, chains): (Vec<_>, Vec<_>) = entries.into_iter().unzip();
-        let mut all = vec![Samples::default(); chains.len()];
+        let mut all = vec![Vec::new(); chains.len()];
         for first in 0..self.rounds as usize {
             self.workshop.check_interrupt()?;
             let round = Experiment::Cycles {
@@ -159,7 +159,7 @@ impl Field<'_> {
                 .iter_mut()
                 .zip(child::run(round, self.workshop.folder())?)
             {
-                all.add(turn);
+                all.push(turn);
             }
         }
         Ok(Rows::of(&names, all))

@@ -77,6 +77,8 @@ pub struct Row {
     pub median: f64,
     pub p99: f64,
     pub max: f64,
+    /// The median of each round.
+    pub rounds: Vec<f64>,
     pub late_cycles: u64,
     pub missed_blocks: f64,
     #[serde(skip)]
@@ -84,26 +86,48 @@ pub struct Row {
 }
 
 impl Row {
-    pub fn new(name: &str, samples: Samples) -> Self {
-        let Samples {
-            mut values,
-            late_cycles,
-            missed_blocks,
-            offline_turns,
-        } = samples;
-        values.sort_by(f64::total_cmp);
-        let percentile = |share: usize| values[(values.len() * share).div_ceil(100) - 1];
+    pub fn new(name: &str, rounds: &[Samples]) -> Self {
+        let values: Vec<_> = rounds
+            .iter()
+            .flat_map(|round| &round.values)
+            .copied()
+            .collect();
         Self {
             name: name.into(),
             samples: values.len(),
-            median: percentile(50),
-            p99: percentile(99),
-            max: percentile(100),
-            late_cycles,
-            missed_blocks,
-            offline_turns,
+            median: percentile(&values, 50),
+            p99: percentile(&values, 99),
+            max: percentile(&values, 100),
+            rounds: rounds
+                .iter()
+                .map(|round| percentile(&round.values, 50))
+                .collect(),
+            late_cycles: rounds.iter().map(|round| round.late_cycles).sum(),
+            missed_blocks: rounds.iter().map(|round| round.missed_blocks).sum(),
+            offline_turns: rounds.iter().map(|round| round.offline_turns).sum(),
         }
     }
+
+    /// How many times as much this takes as the `others` together, in the median round.
+    ///
+    /// A machine's speed changes from second to second. The medians of all samples may then stem from
+    /// different spells, while those of one round mostly do not.
+    pub fn times(&self, others: &[&Self]) -> f64 {
+        let ratio = |(round, own): (usize, &f64)| {
+            own / others.iter().map(|other| other.rounds[round]).sum::<f64>()
+        };
+        let mut ratios: Vec<_> = self.rounds.iter().enumerate().map(ratio).collect();
+        ratios.sort_by(f64::total_cmp);
+        ratios[(ratios.len() - 1) / 2].midpoint(ratios[ratios.len() / 2])
+    }
+}
+
+fn percentile(values: &[f64], share: usize) -> f64 {
+    let rank = (values.len() * share).div_ceil(100) - 1;
+    *values
+        .to_vec()
+        .select_nth_unstable_by(rank, f64::total_cmp)
+        .1
 }
 
 /// A ratio, share or amount that follows from the rows.
@@ -193,20 +217,26 @@ impl fmt::Display for Findings {
 mod tests {
     use super::*;
 
+    fn row(rounds: impl IntoIterator<Item = Vec<f64>>) -> Row {
+        Row::new("", &rounds.into_iter().map(Samples::of).collect::<Vec<_>>())
+    }
+
     #[test]
     fn percentiles_are_samples_by_rank() {
-        let row = |values| {
-            Row::new(
-                "",
-                Samples {
-                    values,
-                    ..Samples::default()
-                },
-            )
-        };
-        let many = row((1..=200).rev().map(f64::from).collect());
+        let many = row([101..=200, 1..=100].map(|round| round.rev().map(f64::from).collect()));
         assert_eq!((many.median, many.p99, many.max), (100.0, 198.0, 200.0));
-        let one = row(vec![7.0]);
+        assert_eq!(many.rounds, [150.0, 50.0]);
+        let one = row([vec![7.0]]);
         assert_eq!((one.median, one.p99, one.max), (7.0, 7.0, 7.0));
+    }
+
+    #[test]
+    fn ratio_holds_when_the_machine_slows_down_within_a_round() {
+        let of = |medians: &[f64]| row(medians.iter().map(|&median| vec![median]));
+        let (over, under) = (of(&[3.0, 6.0, 6.0]), of(&[2.0, 2.0, 4.0]));
+        assert_eq!(over.median / under.median, 3.0);
+        assert_eq!(over.times(&[&under]), 1.5);
+        assert_eq!(over.times(&[&under, &under]), 0.75);
+        assert_eq!(of(&[2.0, 4.0]).times(&[&of(&[2.0, 2.0])]), 1.5);
     }
 }
