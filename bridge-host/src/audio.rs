@@ -66,7 +66,8 @@ pub struct Audio {
     engine: Mutex<Engine>,
     /// The supervisor takes it only while the plugin is down anyway.
     conduit: Mutex<Option<Conduit>>,
-    /// Apart from the engine, since some hosts respond from inside `run`.
+    /// Apart from the engine, since some hosts respond from inside `run`. Ardour also responds from inside
+    /// `restore`, beside a block. That call waits, so this is held only while a request is written.
     responses: Option<Mutex<Responses>>,
     /// Counts changes to the instance's life, for an export that waits for a restart.
     epoch: AtomicU32,
@@ -129,7 +130,7 @@ impl Audio {
     /// The buffers of the last `run` are still there.
     pub unsafe fn respond(&self, generation: u32, response: &[u8]) -> Option<()> {
         let can_take_it = self.host.work.take_response();
-        try_lock(self.responses.as_ref()?)?.push(generation, response)?;
+        lock(self.responses.as_ref()?).push(generation, response)?;
         if can_take_it {
             // SAFETY: the caller vouches for the buffers.
             unsafe { self.follow_up(0) };
@@ -238,5 +239,32 @@ impl Audio {
         self.faults.store(faults, SeqCst);
         self.epoch.fetch_add(1, SeqCst);
         futex::wake(&self.epoch);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::thread;
+
+    use super::*;
+    use crate::fuzzing::quiet_host;
+
+    #[test]
+    fn response_from_another_thread_is_kept_while_a_request_is_written() {
+        let (plugin, host) = (Plugin::default(), Arc::new(quiet_host()));
+        let setup = Setup::new(&plugin, &host).unwrap();
+        let mut audio = Audio::new(&plugin, 48_000.0, &host, &setup).unwrap();
+        audio.responses = Some(Mutex::new(Responses::new().unwrap()));
+        let responses = audio.responses.as_ref().unwrap();
+        let _block = lock(&audio.engine);
+        thread::scope(|scope| {
+            let writing = lock(responses);
+            // SAFETY: the plugin has no ports.
+            let restore = scope.spawn(|| unsafe { audio.respond(1, b"sample") });
+            thread::sleep(Duration::from_millis(100));
+            drop(writing);
+            assert_eq!(restore.join().unwrap(), Some(()));
+        });
+        assert_eq!(lock(responses).count(1), 1);
     }
 }

@@ -367,7 +367,9 @@ impl Flights {
                 .filter(|_| request.responses > 0)
                 .map_or(Some(()), |responses| slot.write(responses.take()))
         };
-        match write() {
+        let written = write();
+        drop(responses);
+        match written {
             Some(()) => conduit.submit(flight.slot, priority == 0),
             None => drop(conduit.corrupt()),
         }
