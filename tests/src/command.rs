@@ -117,7 +117,8 @@ impl Background {
         finished
     }
 
-    fn ends_within(&mut self, limit: Duration) -> bool {
+    /// Waits for its end, and says whether that came in time.
+    pub fn ends_within(&mut self, limit: Duration) -> bool {
         if self.is_running() {
             let end = process::end_notice(self.pid());
             let mut watched = [PollFd::new(
