@@ -15,5 +15,5 @@ mod trace;
 pub use compare::{Difference, Reference};
 pub use repair::Repair;
 pub use runner::{Failure, Outcome, Runner, serve};
-pub use scenario::{Conditions, Heap, NOMINAL_FRAMES, Parameter, Range, Scenario};
+pub use scenario::{Conditions, Halt, Heap, NOMINAL_FRAMES, Parameter, Range, Scenario};
 pub use trace::{Stray, Trace, Track};

@@ -63,6 +63,9 @@ pub(super) fn play(
     let (mut saved, saved_folder) = (None, folder.join("midway"));
     let blocks = scenario.blocks.len();
     for (block, &frames) in scenario.blocks.iter().enumerate() {
+        if let Some(halt) = conditions.halt {
+            thread::sleep(halt.before(block, &scenario.blocks));
+        }
         if block == blocks / 2 {
             before("save");
             let state = instance.save_in(&saved_folder);

@@ -64,7 +64,9 @@ impl Runner {
             self.folder.join(SCENARIO),
             postcard::to_stdvec(scenario).map_err(io::Error::other)?,
         )?;
-        let status = wait_within(self.command(scenario.conditions.heap)?.spawn()?, self.limit)?;
+        let conditions = scenario.conditions;
+        let limit = self.limit + conditions.halt.map_or(Duration::ZERO, |halt| halt.length);
+        let status = wait_within(self.command(conditions.heap)?.spawn()?, limit)?;
         let result = fs::read(self.folder.join(RESULT)).ok();
         let result =
             result.and_then(|bytes| postcard::from_bytes::<Result<Trace, String>>(&bytes).ok());

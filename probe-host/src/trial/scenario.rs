@@ -1,5 +1,7 @@
 //! What a plugin is played, and under which conditions.
 
+use std::time::Duration;
+
 use serde::{Deserialize, Serialize};
 use shm_protocol::description::Plugin;
 use shm_protocol::uris;
@@ -72,6 +74,40 @@ pub struct Conditions {
     pub slow: bool,
     /// Whether the plugin's threads must share one core with the host's, which holds them back.
     pub one_core: bool,
+    /// Where the host stops for long enough that a plugin's own threads finish what they have begun.
+    pub halt: Option<Halt>,
+}
+
+/// A long pause, spread over the last few blocks that begin by a certain frame.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Halt {
+    /// That frame.
+    pub frame: i64,
+    /// How long the pause is in all.
+    pub length: Duration,
+}
+
+impl Halt {
+    const BLOCKS: u32 = 4;
+
+    /// The pause before the block with this index.
+    pub(super) fn before(self, block: usize, blocks: &[u32]) -> Duration {
+        let start = |block| {
+            blocks
+                .iter()
+                .take(block)
+                .copied()
+                .map(i64::from)
+                .sum::<i64>()
+        };
+        let later = block + Self::BLOCKS as usize;
+        let is_among_last = later >= blocks.len() || start(later) > self.frame;
+        if start(block) <= self.frame && is_among_last {
+            self.length / Self::BLOCKS
+        } else {
+            Duration::ZERO
+        }
+    }
 }
 
 /// One performance of one plugin.

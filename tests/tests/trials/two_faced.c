@@ -9,9 +9,11 @@
 #include <math.h>
 #include <stdlib.h>
 #include <time.h>
+#include <unistd.h>
 
 #define PREFIX "urn:lv2bridge:two-faced:"
 #define WRONG_FRAME 30000
+#define JOB_SECONDS 0.2
 
 enum { IN, OUT, EXTRA, LEVEL, EVENTS, BUTTON, PORTS };
 
@@ -23,11 +25,28 @@ typedef struct {
   uint32_t frame;
   uint8_t *unwritten;
   float offset;
+  double job_end;
 } Plugin;
 
 static bool has(const Plugin *self, const char *trait) { return strstr(self->trait, trait); }
 
 static bool errs(const Plugin *self, const char *trait) { return self->bridged && has(self, trait); }
+
+static double now(void) {
+  struct timespec time;
+  clock_gettime(CLOCK_MONOTONIC, &time);
+  return (double)time.tv_sec + (double)time.tv_nsec / 1e9;
+}
+
+// Whether a job in the background has ended. In a server, a busy machine gives it the time at once.
+static bool job_is_done(Plugin *self, bool starts) {
+  if (starts) {
+    self->job_end = now() + JOB_SECONDS;
+    usleep(self->bridged * JOB_SECONDS * 1e6);
+    return false;
+  }
+  return self->job_end > 0 && now() >= self->job_end;
+}
 
 __attribute__((constructor)) static void leave_an_error(void) { errno = EINVAL; }
 
@@ -82,7 +101,9 @@ static void run(LV2_Handle handle, uint32_t frames) {
     out[i] = i == wrong && errs(self, "audio") ? nextafterf(in[i], 1.0f) : in[i];
     extra[i] = self->offset;
   }
-  if (!has(self, "lazy")) {
+  if (has(self, "job")) {
+    *(float *)self->ports[LEVEL] = job_is_done(self, wrong < frames);
+  } else if (!has(self, "lazy")) {
     *(float *)self->ports[LEVEL] = wrong < frames && errs(self, "control");
   }
 

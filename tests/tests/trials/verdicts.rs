@@ -123,6 +123,18 @@ fn a_plugin_that_disagrees_with_itself_is_no_difference_and_hides_none() {
 }
 
 #[test]
+fn a_background_job_that_gets_further_in_a_slow_bridged_run_is_no_difference_and_hides_none() {
+    let sandbox = sandbox_with(&["job", "job-state"]);
+    let (_, report) = json(&mut sandbox.lv2bridge(&["verify", "--all"]));
+    let job = plugin(&report, "job", "not-repeatable");
+    assert_eq!(job["ports"], Value::from(["level"].as_slice()));
+    assert_eq!(
+        plugin(&report, "job-state", "differs")["port"],
+        "[state midway]"
+    );
+}
+
+#[test]
 fn plugins_get_away_with_what_they_get_away_with_natively() {
     // Writing to a control input, reading beside a buffer, and trusting a stale `errno`.
     let habits = ["releases", "peeks", "errno"];

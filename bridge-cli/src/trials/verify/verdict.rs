@@ -9,7 +9,8 @@ use std::{io, thread};
 
 use probe_host::Target;
 use probe_host::trial::{
-    Conditions, Difference, Failure, Heap, Outcome, Reference, Repair, Runner, Scenario, Trace,
+    Conditions, Difference, Failure, Halt, Heap, Outcome, Reference, Repair, Runner, Scenario,
+    Trace,
 };
 use serde::Serialize;
 
@@ -88,6 +89,7 @@ const CALM: Conditions = Conditions {
     dirty_outputs: false,
     slow: false,
     one_core: false,
+    halt: None,
 };
 
 const VARIES: &str = "varies from run to run";
@@ -125,7 +127,10 @@ const PROBES: [(Conditions, &str); 7] = [
 ];
 
 /// How often the probes are gone through for a plugin that has already disagreed with itself.
-const ROUNDS: usize = 4;
+const ROUNDS: u32 = 4;
+/// On a busy machine, a bridged run can give a plugin's threads more time than even the slow probe does. So
+/// each round ends with a run that halts just before the mismatch: for this long, doubled each time.
+const HALT: Duration = Duration::from_secs(1);
 
 /// The runs of one plugin.
 pub struct Trial<'a> {
@@ -263,6 +268,21 @@ impl Trial<'_> {
                 }
                 if !causes.is_empty() && self.fault(&reference, &bridged).is_none() {
                     return Ok(not_repeatable(&reference, causes[0]));
+                }
+            }
+            if let Some(Verdict::Differs {
+                first: Some(Difference { frame, .. }),
+                ..
+            }) = self.fault(&reference, &bridged).or(Some(fault.clone()))
+            {
+                let length = HALT * (1 << round);
+                let halt = Some(Halt { frame, length });
+                if reference.admit(&native(Conditions { halt, ..CALM })?) {
+                    causes.push(TIMING);
+                    unsteady = true;
+                    if self.fault(&reference, &bridged).is_none() {
+                        return Ok(not_repeatable(&reference, causes[0]));
+                    }
                 }
             }
             if !unsteady {
