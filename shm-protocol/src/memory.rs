@@ -234,6 +234,7 @@ impl Shared {
 /// Both have `size` bytes, and they do not overlap.
 #[inline(always)]
 unsafe fn copy(from: *const u8, to: *mut u8, size: usize) {
+    #[cfg(target_arch = "x86_64")]
     const SHORT: usize = 1024;
     #[cfg(target_arch = "x86_64")]
     if size <= SHORT {
