@@ -10,6 +10,7 @@ mod atom_output;
 mod conduit;
 mod engine;
 mod flights;
+mod idleness;
 mod load;
 mod notes;
 mod outage;

@@ -28,6 +28,11 @@ pub fn now() -> u64 {
     read_clock(libc::CLOCK_MONOTONIC)
 }
 
+/// How long the calling thread has had a core, in nanoseconds. Unlike [`now`], it takes a system call.
+pub fn thread_time() -> u64 {
+    read_clock(libc::CLOCK_THREAD_CPUTIME_ID)
+}
+
 /// Nanoseconds as the kernel takes them.
 #[inline(always)]
 pub fn timespec(nanoseconds: u64) -> libc::timespec {

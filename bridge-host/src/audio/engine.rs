@@ -195,6 +195,7 @@ impl Engine {
     pub fn run(&mut self, audio: &Audio, buffers: &Buffers) {
         let (now, start) = (futex::now(), self.clock);
         self.last_frames = buffers.frames;
+        self.pace.enter();
         self.observe(buffers, now);
         self.flights.has_dropped_events |= !self.staging.open(buffers, start);
         let is_whole = match self.run_steadily(audio, buffers, now) {
@@ -216,6 +217,7 @@ impl Engine {
             gauges.missed_blocks.load(Relaxed) + u64::from(!is_whole),
             Relaxed,
         );
+        self.pace.leave();
     }
 
     /// Takes any block from where [`steady`] has left it. Says whether the plugin's output was there for
@@ -426,6 +428,7 @@ impl Engine {
 
     /// Gives the plugin the responses that wait, or `end_run`, and the host what the plugin then writes.
     pub fn follow_up(&mut self, audio: &Audio, buffers: &Buffers, flags: u32) {
+        self.pace.enter();
         let mut turn = self.begin(audio, futex::now());
         self.exchange(&mut turn, buffers, flags);
         let (start, until) = (
@@ -440,6 +443,7 @@ impl Engine {
         {
             output.deliver(buffers, start, until, true, &self.staging.types);
         }
+        self.pace.leave();
     }
 
     pub fn select_program(&mut self, audio: &Audio, buffers: &Buffers, program: [u32; 2]) {

@@ -1,13 +1,21 @@
 //! Whether the host plays in real time. Only then do blocks have a deadline, so this takes evidence:
-//! blocks that keep arriving just when the wall clock says that they are due.
+//! blocks that keep arriving just when the wall clock says that they are due, from a thread that sleeps
+//! in between.
 
 use shm_protocol::futex::{MILLISECOND, SECOND};
+
+use super::idleness::Mark;
 
 /// Evidence is weighed in rounds of at least this long and this many blocks.
 const ROUND: i64 = 50 * MILLISECOND.cast_signed();
 const ROUND_BLOCKS: u32 = 3;
 /// A host is live after this many rounds in a row that each had a punctual block.
 const ROUNDS_TO_TRUST: u32 = 3;
+/// An export can have the clock's speed by chance. So the host must also sleep this long in the last of
+/// those rounds, which alone bears the system calls that it takes to tell.
+const LEAST_IDLE: u64 = 2 * MILLISECOND;
+/// And this often, since any thread meets a lock now and then. Long cycles get further rounds for that.
+const LEAST_NAPS: u32 = 3;
 /// How far from the clock a punctual block may be.
 const TOLERANCE: i64 = 2 * MILLISECOND.cast_signed();
 /// Dropouts put every later block off the clock. So a round also counts if a third of it is made of
@@ -30,6 +38,8 @@ struct Round {
     was_punctual: bool,
     /// The time spent in beats.
     on_beat: i64,
+    /// How long the host has been seen to sleep.
+    idle: u64,
 }
 
 /// A stretch that may turn out to be a beat.
@@ -65,6 +75,10 @@ pub struct Pace {
     beat: Beat,
     /// How many rounds in a row speak for a change of mind.
     streak: u32,
+    /// Between how many calls the host has been seen to sleep.
+    naps: u32,
+    /// When the host got its thread back, if its sleep is being watched.
+    left: Option<Mark>,
 }
 
 impl Pace {
@@ -77,6 +91,38 @@ impl Pace {
     #[cold]
     pub fn doubt(&mut self) {
         *self = Self::default();
+    }
+
+    /// Notes that the host calls the stub, which may sleep for reasons of its own.
+    #[inline(always)]
+    pub fn enter(&mut self) {
+        if self.needs_sleep()
+            && let Some(mark) = self.left.take()
+        {
+            self.note_sleep(mark.idle_since());
+        }
+    }
+
+    #[cold]
+    fn note_sleep(&mut self, idle: u64) {
+        self.round.idle += idle;
+        self.naps += u32::from(idle > 0);
+    }
+
+    /// Notes that the host gets its thread back.
+    #[inline(always)]
+    pub fn leave(&mut self) {
+        if self.needs_sleep() {
+            self.left = Some(Mark::now());
+        }
+    }
+
+    /// Whether the host will only become live in this round if it sleeps some more.
+    #[inline(always)]
+    fn needs_sleep(&self) -> bool {
+        !self.is_live
+            && self.streak + 1 >= ROUNDS_TO_TRUST
+            && (self.round.idle < LEAST_IDLE || self.naps < LEAST_NAPS)
     }
 
     /// Notes a block of `duration` that begins `now`, in a host with this `period`. All are nanoseconds.
@@ -118,8 +164,10 @@ impl Pace {
             }
         } else {
             self.streak += 1;
-            let counts = round.was_punctual || 3 * round.on_beat >= round.wall;
-            if !counts || self.streak >= ROUNDS_TO_TRUST {
+            let is_last = self.streak >= ROUNDS_TO_TRUST;
+            let counts = (round.was_punctual || 3 * round.on_beat >= round.wall)
+                && (!is_last || round.idle >= LEAST_IDLE);
+            if !counts || (is_last && self.naps >= LEAST_NAPS) {
                 self.start_over(counts);
             }
         }
@@ -150,12 +198,19 @@ mod tests {
 
     const PERIOD: u64 = 5 * MILLISECOND;
 
-    /// Plays blocks of one period, each after the wait that `gap` gives for its number. Gives how many
+    fn sleep(pace: &mut Pace, idle: u64) {
+        if pace.needs_sleep() {
+            pace.note_sleep(idle);
+        }
+    }
+
+    /// Plays blocks of one period, each after the sleep that `gap` gives for its number. Gives how many
     /// were taken for live.
     fn play(pace: &mut Pace, blocks: u64, gap: impl Fn(u64) -> u64) -> usize {
         let mut now = pace.last.map_or(0, |(then, _)| then);
         let block = |&number: &u64| {
             now += gap(number);
+            sleep(pace, gap(number));
             pace.observe(now, PERIOD, PERIOD);
             pace.is_live()
         };
@@ -177,6 +232,18 @@ mod tests {
                 0,
                 "{percent}"
             );
+        }
+    }
+
+    #[test]
+    fn export_at_the_speed_of_the_clock_is_not_live_if_it_sleeps_briefly_or_seldom() {
+        for (every, idle) in [(1, 0), (1, PERIOD / 50), (23, PERIOD)] {
+            let mut pace = Pace::default();
+            for number in 0..2000 {
+                sleep(&mut pace, if number % every == 0 { idle } else { 0 });
+                pace.observe(number * PERIOD, PERIOD, PERIOD);
+                assert!(!pace.is_live(), "{idle} in every {every} blocks");
+            }
         }
     }
 
@@ -228,14 +295,14 @@ mod tests {
 
     #[test]
     fn host_that_splits_its_cycles_is_live() {
-        let mut pace = Pace::default();
-        for slice in 0..1600 {
-            pace.observe(
-                slice / 16 * 16 * MILLISECOND + slice % 16 * 1000,
-                MILLISECOND,
-                16 * MILLISECOND,
-            );
+        for slices in [16, 43, 85] {
+            let (mut pace, cycle) = (Pace::default(), slices * MILLISECOND);
+            for slice in 0..10 * slices.max(20) {
+                sleep(&mut pace, if slice % slices == 0 { cycle } else { 0 });
+                let now = slice / slices * cycle + slice % slices * 1000;
+                pace.observe(now, MILLISECOND, cycle);
+            }
+            assert!(pace.is_live(), "{slices}");
         }
-        assert!(pace.is_live());
     }
 }
