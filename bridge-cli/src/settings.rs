@@ -47,6 +47,12 @@ pub struct SettingFlags {
     /// Save it in the background again
     #[arg(long, conflicts_with = "no_checkpoints")]
     checkpoints: bool,
+    /// Add a hidden port on which the host says that it exports, as pipelined mode always does
+    #[arg(long)]
+    free_wheeling_port: bool,
+    /// Leave that port out again in direct mode
+    #[arg(long, conflicts_with = "free_wheeling_port")]
+    no_free_wheeling_port: bool,
     /// Start from the defaults, not from the plugin's earlier settings
     #[arg(long)]
     reset: bool,
@@ -74,6 +80,8 @@ impl SettingFlags {
             call_timeout_ms: self.call_timeout.unwrap_or(base.call_timeout_ms),
             memory_limit: self.memory_limit.map_or(base.memory_limit, |given| given.0),
             checkpoints: (base.checkpoints || self.checkpoints) && !self.no_checkpoints,
+            free_wheeling_port: (base.free_wheeling_port || self.free_wheeling_port)
+                && !self.no_free_wheeling_port,
         }
     }
 }
@@ -115,6 +123,7 @@ pub fn summary(settings: &Settings) -> String {
             .memory_limit
             .map(|bytes| format!("memory limit {}", indicatif::BinaryBytes(bytes))),
         (!settings.checkpoints).then(|| "no checkpoints".to_owned()),
+        (settings.free_wheeling_port).then(|| "free-wheeling port".to_owned()),
     ];
     parts.into_iter().flatten().collect::<Vec<_>>().join(", ")
 }

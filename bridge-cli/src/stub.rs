@@ -5,6 +5,7 @@
 //! plugins is wrapped or unwrapped. A [`Plan`] says which plugins it wraps, [`contents`] turns that
 //! into files, and a [`Folder`] puts them in place.
 
+mod appended;
 pub mod contents;
 mod declaration;
 mod folder;

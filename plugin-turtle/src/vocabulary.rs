@@ -70,6 +70,7 @@ vocabulary! {
         REPORTS_LATENCY = "reportsLatency",
         REQUIRED_FEATURE = "requiredFeature",
         SYMBOL = "symbol",
+        TOGGLED = "toggled",
     }
     atom = "http://lv2plug.in/ns/ext/atom#" {
         ATOM_PORT = "AtomPort",

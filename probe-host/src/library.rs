@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use libloading::os::unix::{self as dl, RTLD_LOCAL, RTLD_NOW};
 use lv2_sys::{LV2_Descriptor, LV2_Feature, LV2_Lib_Descriptor};
 use serde::{Deserialize, Serialize};
-use shm_protocol::description::{DefaultProperty, Index, Plugin, Port, Role, STUB_FILE};
+use shm_protocol::description::{DefaultProperty, Index, Plugin, Port, STUB_FILE};
 
 /// Why there is no instance.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -64,15 +64,8 @@ impl Target {
     /// The stub for `uri` in a stub bundle.
     pub fn stub(bundle: &Path, uri: &str) -> Result<Self, Error> {
         let mut plugin = described(bundle, uri)?;
-        if plugin.appended_latency_port {
-            plugin.ports.push(Port {
-                symbol: "lv2bridge_latency".into(),
-                output: true,
-                optional: true,
-                role: Some(Role::Latency),
-                ..Port::default()
-            });
-        }
+        let appended = plugin.appended_ports().map(|(_, port)| port);
+        plugin.ports.extend(appended);
         Ok(Self {
             uri: uri.to_owned(),
             binary: bundle.join(STUB_FILE),

@@ -114,8 +114,11 @@ pub struct Plugin {
     pub sources: Vec<Source>,
     /// The original's ports, by index.
     pub ports: Vec<Port>,
-    /// Whether the stub has one more port than the original: an optional latency output.
+    /// Whether an optional latency output follows the original's ports in the stub.
     pub appended_latency_port: bool,
+    /// Whether an optional `lv2:freeWheeling` input follows all of those.
+    #[serde(default)]
+    pub appended_free_wheeling_port: bool,
     /// The original's `lv2:requiredFeature` values.
     pub required_features: Vec<String>,
     /// The original's `lv2:optionalFeature` values.
@@ -152,6 +155,23 @@ impl Plugin {
         self.settings.mode == Mode::Pipelined
             || self.requires(crate::uris::FIXED_BLOCK_LENGTH)
             || self.requires(crate::uris::POWER_OF_2_BLOCK_LENGTH)
+    }
+
+    /// The ports that only the stub has, with their indices. Sessions store their symbols.
+    pub fn appended_ports(&self) -> impl Iterator<Item = (u32, Port)> + use<> {
+        let port = |symbol: &str, role| Port {
+            symbol: symbol.into(),
+            output: role == Role::Latency,
+            optional: true,
+            role: Some(role),
+            ..Port::default()
+        };
+        let ports = [
+            (self.appended_latency_port).then(|| port("lv2bridge_latency", Role::Latency)),
+            (self.appended_free_wheeling_port)
+                .then(|| port("lv2bridge_free_wheeling", Role::FreeWheeling)),
+        ];
+        (crate::narrow(self.ports.len())..).zip(ports.into_iter().flatten())
     }
 }
 
@@ -302,6 +322,8 @@ pub struct Settings {
     pub memory_limit: Option<u64>,
     /// Whether state is also saved in the background after a change.
     pub checkpoints: bool,
+    /// Whether even a direct stub has a port on which the host can say that it exports.
+    pub free_wheeling_port: bool,
 }
 
 impl Default for Settings {
@@ -316,6 +338,7 @@ impl Default for Settings {
             call_timeout_ms: 120_000,
             memory_limit: None,
             checkpoints: true,
+            free_wheeling_port: false,
         }
     }
 }

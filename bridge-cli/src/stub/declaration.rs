@@ -2,16 +2,14 @@
 
 use std::ffi::CStr;
 
-use plugin_turtle::vocabulary::{dct, doap, lv2, opts, pprops, rdf, rdfs, units};
+use plugin_turtle::vocabulary::{dct, doap, lv2, opts, rdf, rdfs};
 use plugin_turtle::{Graph, Node, PluginData, Property, Writer};
-use shm_protocol::description::{Interface, Plugin, PortKind, Role, STUB_FILE};
+use shm_protocol::description::{Interface, Plugin, PortKind, STUB_FILE};
 use shm_protocol::uris;
 
-use super::{Request, alongside_name, turtle, uis};
+use super::{Request, alongside_name, appended, turtle, uis};
 use crate::catalog::Catalog;
 
-/// The symbol of the latency port that a stub may append. Sessions store it.
-const LATENCY_SYMBOL: &str = "lv2bridge_latency";
 /// Above any version that an original will reach, even a date such as 20261221, and even.
 const BASE_VERSION: u32 = 1_000_000_000;
 
@@ -76,11 +74,7 @@ impl Wrapped {
             ));
         }
         plugin.settings = request.settings.clone();
-        plugin.appended_latency_port = plugin.may_add_latency()
-            && plugin
-                .ports
-                .iter()
-                .all(|port| port.role != Some(Role::Latency));
+        appended::choose(&mut plugin);
         let editor = uis::choose(catalog, &data, plugin.bits);
         plugin.editor = (editor.iter().flatten().next()).map(|editor| editor.description.clone());
         let promised = data
@@ -123,15 +117,7 @@ impl Wrapped {
             let optional = link(lv2::PORT_PROPERTY, lv2::CONNECTION_OPTIONAL);
             writer.add(port, &[optional], &Graph::default());
         }
-        if self.plugin.appended_latency_port {
-            let port = Node::Blank(0, 0);
-            writer.add(
-                &subject,
-                &[(lv2::PORT.into(), port.clone())],
-                &Graph::default(),
-            );
-            writer.add(&port, &self.latency_port(), &Graph::default());
-        }
+        appended::declare(&mut writer, &subject, &self.plugin);
         if let Ok(Some(editor)) = &self.editor {
             editor.declare(&mut writer, &self.plugin.uri, &self.stub_uri);
         }
@@ -185,26 +171,5 @@ impl Wrapped {
             }
             _ => Some(property.clone()),
         }
-    }
-
-    fn latency_port(&self) -> Vec<Property> {
-        let number = |predicate: &str, value: i64| (predicate.into(), Node::literal(value));
-        let index = i64::try_from(self.plugin.ports.len()).unwrap_or(i64::MAX);
-        vec![
-            link(rdf::TYPE, lv2::OUTPUT_PORT),
-            link(rdf::TYPE, lv2::CONTROL_PORT),
-            number(lv2::INDEX, index),
-            (lv2::SYMBOL.into(), Node::literal(LATENCY_SYMBOL)),
-            (lv2::NAME.into(), Node::literal("Latency")),
-            link(lv2::DESIGNATION, lv2::LATENCY),
-            link(lv2::PORT_PROPERTY, lv2::REPORTS_LATENCY),
-            link(lv2::PORT_PROPERTY, lv2::CONNECTION_OPTIONAL),
-            link(lv2::PORT_PROPERTY, lv2::INTEGER),
-            link(lv2::PORT_PROPERTY, pprops::NOT_ON_GUI),
-            number(lv2::DEFAULT, 0),
-            number(lv2::MINIMUM, 0),
-            number(lv2::MAXIMUM, 192_000),
-            link(units::UNIT, units::FRAME),
-        ]
     }
 }

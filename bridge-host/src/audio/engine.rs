@@ -69,6 +69,10 @@ impl Engine {
                 .copied()
                 .find(|&index| plugin.ports[index as usize].role == Some(role))
         };
+        let appended = |role| {
+            let mut ports = plugin.appended_ports();
+            ports.find_map(|(index, port)| (port.role == Some(role)).then_some(index))
+        };
         let mut engine = Self {
             plan,
             clock: 0,
@@ -80,10 +84,9 @@ impl Engine {
             is_fresh: true,
             frame_time: u64::from(whole(1e9 / rate.max(1000.0) * 256.0)) << 8,
             patience: plugin.settings.deadline_ms.map(milliseconds),
-            free_wheeling_port: with_role(&layout.control_inputs, Role::FreeWheeling),
-            appended_latency_port: plugin
-                .appended_latency_port
-                .then(|| narrow(plugin.ports.len())),
+            free_wheeling_port: with_role(&layout.control_inputs, Role::FreeWheeling)
+                .or_else(|| appended(Role::FreeWheeling)),
+            appended_latency_port: appended(Role::Latency),
             is_resizable: plugin.supports(uris::RESIZE),
             flights: Flights::new(layout, &plugin.settings, rate)?,
             staging: Staging::new(plugin, rate, host, plan, layout)?,

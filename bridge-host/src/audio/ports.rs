@@ -13,6 +13,7 @@ use shm_protocol::layout::Layout;
 /// One frame of a signal. It is only ever copied, so every bit survives, and it needs no alignment.
 pub type Sample = [u8; 4];
 
+#[derive(Default)]
 struct Port {
     buffer: AtomicPtr<u8>,
     /// The bits of a control's last value. It stands in while the port is unconnected or the plugin down.
@@ -26,19 +27,15 @@ pub struct Ports(Box<[Port]>);
 
 impl Ports {
     pub fn new(plugin: &Plugin) -> Self {
-        let appended = plugin
-            .appended_latency_port
-            .then(|| shm_protocol::description::Port {
-                output: true,
-                ..Default::default()
-            });
-        let ports = plugin.ports.iter().chain(&appended).map(|port| Port {
+        let ports = plugin.ports.iter().map(|port| Port {
             buffer: AtomicPtr::default(),
             value: port.default.to_bits().into(),
             is_control_input: (port.kind == PortKind::Control && !port.output).into(),
             output: (port.output && port.morph.is_none()).then_some(port.kind),
         });
-        Self(ports.collect())
+        // The plugin never hears of these.
+        let appended = plugin.appended_ports().map(|_| Port::default());
+        Self(ports.chain(appended).collect())
     }
 
     #[inline(always)]

@@ -236,7 +236,7 @@ impl Session {
     }
 
     pub fn port_event(&mut self, event: Transfer) {
-        // The stub may have a latency port that the original lacks.
+        // The stub may have ports that the original lacks.
         if event.port as usize >= self.values.len() {
             return;
         }

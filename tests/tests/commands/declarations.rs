@@ -91,3 +91,29 @@ fn latency_port_is_appended_only_where_the_bridge_may_add_latency() {
         "{info}"
     );
 }
+
+#[test]
+fn free_wheeling_port_is_appended_to_a_pipeline_or_on_request_unless_the_plugin_has_one() {
+    let (sandbox, amp) = Amp::installed();
+    for (flag, index, is_appended) in [
+        ("--mode=direct", 3, false),
+        ("--free-wheeling-port", 3, true),
+        ("--mode=pipelined", 4, true),
+    ] {
+        sandbox.wrap(&[URI, "--reset", flag]);
+        let (info, heading) = (info(&sandbox), format!("Port {index}:"));
+        let last_port = info.split_once(&heading).unwrap_or_default().1;
+        for sign in ["lv2bridge_free_wheeling", "#freeWheeling", "#InputPort"] {
+            assert_eq!(last_port.contains(sign), is_appended, "{info}");
+        }
+    }
+
+    let own_port = "lv2:port [ a lv2:InputPort, lv2:ControlPort; lv2:index 3; lv2:symbol \"own\"; lv2:name \"Own\"; lv2:designation lv2:freeWheeling ],";
+    edit(&amp.file("amp.ttl"), "lv2:port", own_port);
+    sandbox.wrap(&[URI]);
+    let info = info(&sandbox);
+    assert!(
+        info.contains("lv2bridge_latency") && !info.contains("lv2bridge_free_wheeling"),
+        "{info}"
+    );
+}

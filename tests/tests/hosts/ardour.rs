@@ -1,11 +1,11 @@
 //! Headless Ardour, with a session whose sound depends on controls, state, a file, the worker, MIDI
-//! between plugins and the transport.
+//! between plugins and the transport, and with one that is too heavy to export faster than it plays.
 
 use std::fs;
 use std::process::Command;
 use std::time::Duration;
 
-use end_to_end::{Background, Sandbox, workspace};
+use end_to_end::{Background, FIXTURE, Fixture, Sandbox, workspace};
 
 use crate::{DELAY, SAMPLER, sides, sound};
 
@@ -24,6 +24,10 @@ const RANGE: &str = r#"<Locations>
     <Location id="9000" name="session" start="a0" end="a564480000" flags="IsSessionRange" locked="0"/>
 </Locations>"#;
 
+/// By default Ardour leaves one core alone, and so has a single processing thread on a small machine.
+const THREE_THREADS: &str =
+    r#"<Ardour><Config><Option name="processor-usage" value="3"/></Config></Ardour>"#;
+
 fn studio() -> Sandbox {
     let sandbox = Sandbox::with_bundles(&["mda.lv2", "eg-sampler.lv2", "stepseq_s8n8.lv2"]);
     let preset = sandbox.originals().join("burst.lv2");
@@ -33,10 +37,10 @@ fn studio() -> Sandbox {
     sandbox
 }
 
-fn compose(sandbox: &Sandbox) -> Command {
+fn compose(sandbox: &Sandbox, script: &str) -> Command {
     let mut ardour = sandbox.command("ardour7-lua");
     ardour
-        .arg(workspace().join("tests/tests/hosts/song.lua"))
+        .arg(workspace().join("tests/tests/hosts").join(script))
         .arg(sandbox.path("session"));
     ardour
 }
@@ -105,7 +109,7 @@ fn assert_same_exports(sandbox: &Sandbox) {
 #[test]
 fn a_session_saved_before_wrapping_exports_the_same_samples_after() {
     let sandbox = studio();
-    sides::native(&sandbox, &mut compose(&sandbox)).success();
+    sides::native(&sandbox, &mut compose(&sandbox, "song.lua")).success();
     finish_session(&sandbox);
     sandbox.wrap(&[STEPS, SAMPLER, DELAY]);
     assert_same_exports(&sandbox);
@@ -115,7 +119,35 @@ fn a_session_saved_before_wrapping_exports_the_same_samples_after() {
 fn a_session_saved_in_a_group_exports_the_same_samples_unwrapped() {
     let sandbox = studio();
     sandbox.wrap(&["--group", "song", STEPS, SAMPLER, DELAY]);
-    sides::bridged(&sandbox, &mut compose(&sandbox));
+    sides::bridged(&sandbox, &mut compose(&sandbox, "song.lua"));
     finish_session(&sandbox);
     assert_same_exports(&sandbox);
+}
+
+/// Exports, at about the speed of the clock, a session whose plugins were wrapped with these flags.
+#[track_caller]
+fn assert_heavy_export_is_whole(plugins: &str, flags: &[&str]) {
+    let sandbox = Sandbox::new();
+    Fixture::install(&sandbox, "heavy", 64);
+    let settings = sandbox.path("home/.config/ardour7");
+    fs::create_dir_all(&settings).unwrap();
+    fs::write(settings.join("config"), THREE_THREADS).unwrap();
+    sandbox.wrap(&[flags, &[&format!("{FIXTURE}heavy")]].concat());
+    sides::bridged(&sandbox, compose(&sandbox, "heavy.lua").arg(plugins));
+    finish_session(&sandbox);
+    let [native, bridged] = (0..TRIES)
+        .find_map(|_| export_both(&sandbox))
+        .expect("in each try, an export did not end");
+    assert!(sound::is_audible(&native));
+    sound::assert_same(&native, &bridged, "the export");
+}
+
+#[test]
+fn a_pipelined_export_at_the_speed_of_the_clock_has_no_holes() {
+    assert_heavy_export_is_whole("2", &["--mode", "pipelined"]);
+}
+
+#[test]
+fn a_direct_export_at_the_speed_of_the_clock_has_no_deadline_with_a_free_wheeling_port() {
+    assert_heavy_export_is_whole("1", &["--free-wheeling-port", "--deadline", "1ms"]);
 }
