@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use nix::sched::{CpuSet, sched_getcpu, sched_setaffinity};
 use nix::unistd::Pid;
-use shm_protocol::description::PortKind;
+use shm_protocol::description::{PortKind, Role};
 
 use super::stimulus::Stimulus;
 use super::trace::note;
@@ -112,6 +112,8 @@ fn select_last_program(instance: &mut Instance, trace: &mut Trace) {
         instance.select_program(last.bank, last.program);
     }
     let inputs = instance.ports_of(PortKind::Control, false).into_iter();
+    // This one is the host's and no part of a program, and a stub may have added it.
+    let inputs = inputs.filter(|&port| instance.ports()[port].role != Some(Role::FreeWheeling));
     let controls: Vec<_> = inputs.map(|port| instance.control(port)).collect();
     let notes = [
         ("list", format!("{programs:?}")),
