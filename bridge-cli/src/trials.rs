@@ -1,9 +1,9 @@
 //! The commands that run plugins to judge the bridge.
 
 mod bench;
+mod scratch;
 mod subject;
 mod verify;
-mod workshop;
 
 use std::process::ExitCode;
 

@@ -5,8 +5,8 @@ use std::process::ExitCode;
 
 use shm_protocol::status::{Instance, Request, State};
 
-use crate::hosts::Census;
 use crate::naming::{self, Candidate, Kind};
+use crate::running::Running;
 use crate::stub;
 use crate::terminal::{self, complain, printable, say, word};
 
@@ -27,11 +27,11 @@ pub struct Arguments {
 
 /// Runs the command.
 pub fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
-    let census = Census::take()?;
-    for message in &census.silent {
+    let running = Running::ask()?;
+    for message in &running.silent {
         complain("warning", message);
     }
-    let candidates: Vec<_> = (census.instances.iter())
+    let candidates: Vec<_> = (running.instances.iter())
         .map(|(_, instance)| Candidate::original(&instance.uri, &instance.name))
         .collect();
     let (mut named, mut unmatched) = (HashSet::new(), false);
@@ -45,7 +45,7 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
         }
     }
     let mut ids = BTreeMap::<_, Vec<_>>::new();
-    for (socket, instance) in &census.instances {
+    for (socket, instance) in &running.instances {
         let is_named = named.contains(stub::original_uri(&instance.uri));
         let needs_it = instance.state == State::GivenUp || instance.editor.needs_restart();
         if needs_it && (is_named || arguments.all) {

@@ -9,7 +9,7 @@ use indicatif::BinaryBytes;
 use serde::Serialize;
 use shm_protocol::status::{Instance, State};
 
-use crate::hosts::{self, Census};
+use crate::running::{self, Running};
 use crate::terminal::{self, complain, printable, word};
 
 const REFRESH: Duration = Duration::from_secs(1);
@@ -40,12 +40,12 @@ struct Row {
 /// Runs the command.
 pub fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
     loop {
-        let census = Census::take()?;
+        let running = Running::ask()?;
         let row = |(_, instance): (_, Instance)| Row {
-            memory: instance.server_pid.and_then(hosts::memory),
+            memory: instance.server_pid.and_then(running::memory),
             instance,
         };
-        let rows: Vec<_> = census.instances.into_iter().map(row).collect();
+        let rows: Vec<_> = running.instances.into_iter().map(row).collect();
         let text = match (arguments.json, arguments.watch) {
             (true, true) => serde_json::to_string(&rows)?,
             (true, false) => serde_json::to_string_pretty(&rows)?,
@@ -54,7 +54,7 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
             (false, false) => page(&rows),
         };
         let has_reader = writeln!(io::stdout(), "{text}").is_ok();
-        for message in &census.silent {
+        for message in &running.silent {
             complain("warning", message);
         }
         if !(arguments.watch && has_reader) {

@@ -2,8 +2,8 @@
 
 mod cases;
 pub mod child;
+mod contenders;
 mod experiment;
-mod field;
 mod floor;
 mod process;
 mod report;
@@ -16,10 +16,10 @@ use probe_host::Target;
 use shm_protocol::description::Settings;
 
 use self::cases::{Case, EG_AMP};
-use self::field::Field;
+use self::contenders::Contenders;
 use self::report::{Machine, Report};
+use super::scratch::Scratch;
 use super::subject::Subject;
-use super::workshop::Workshop;
 use crate::catalog::Catalog;
 use crate::terminal::{self, complain, printable, say};
 
@@ -106,15 +106,15 @@ impl Arguments {
     }
 
     fn measure(&self, subject: Subject, against: Option<Target>) -> Result<()> {
-        let workshop = Workshop::open()?;
+        let scratch = Scratch::open()?;
         let mut report = Report {
             plugin: subject.plugin.uri.clone(),
             machine: Machine::this(),
             cases: Vec::new(),
         };
-        let field = Field {
-            workshop: &workshop,
-            stub: workshop.wrap_one(&subject, &Settings::default())?,
+        let contenders = Contenders {
+            scratch: &scratch,
+            stub: scratch.wrap_one(&subject, &Settings::default())?,
             against,
             narrow: self.narrow_build(&subject),
             subject,
@@ -125,7 +125,7 @@ impl Arguments {
         if !self.json {
             say(format!(
                 "{} on {}",
-                printable(&field.subject.plugin.name),
+                printable(&contenders.subject.plugin.name),
                 report.machine
             ));
         }
@@ -135,10 +135,10 @@ impl Arguments {
         } else {
             &self.case
         } {
-            let findings = field.measure(case);
-            workshop.check_interrupt()?;
-            let findings =
-                findings.with_context(|| format!("cannot time {}", field.subject.plugin.name))?;
+            let findings = contenders.measure(case);
+            scratch.check_interrupt()?;
+            let findings = findings
+                .with_context(|| format!("cannot time {}", contenders.subject.plugin.name))?;
             let findings = if has_targets {
                 findings
             } else {

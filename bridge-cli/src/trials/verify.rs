@@ -20,8 +20,8 @@ use shm_protocol::description::{Mode, Settings};
 
 use self::report::{Entry, Report};
 use self::verdict::{Trial, Verdict};
+use super::scratch::Scratch as Workshop;
 use super::subject::{Subject, Subjects};
-use super::workshop::Workshop;
 use crate::payload::NATIVE_BITS;
 use crate::selection::Selection;
 use crate::terminal::{self, complain};

@@ -7,8 +7,8 @@ use probe_host::Target;
 use serde::Serialize;
 use shm_protocol::description::{Index, Mode, Port, Settings};
 
+use super::contenders::{Contenders, Rows};
 use super::experiment::{Chain, Experiment, Link, SAMPLE_RATE};
-use super::field::{Field, Rows};
 use super::floor::{Leg, Way};
 use super::report::{Figure, Findings};
 use crate::selection::Selection;
@@ -55,7 +55,7 @@ pub enum Case {
     Profile,
 }
 
-impl Field<'_> {
+impl Contenders<'_> {
     pub fn measure(&self, case: Case) -> Result<Findings> {
         match case {
             Case::Paced | Case::BackToBack | Case::NormalPriority | Case::Series => {
@@ -149,7 +149,7 @@ impl Field<'_> {
     fn word_size(&self) -> Result<Findings> {
         let title = format!("Paced, {} frames, by the server's word size", self.frames);
         let narrow = match &self.narrow {
-            Ok(narrow) => self.workshop.wrap_one(narrow, &Settings::default())?,
+            Ok(narrow) => self.scratch.wrap_one(narrow, &Settings::default())?,
             Err(reason) => {
                 let nothing = Rows(Vec::new()).findings(Case::WordSize, title, "µs", []);
                 return Ok(Findings {
@@ -245,7 +245,7 @@ impl Field<'_> {
             .context("no plugin is installed")?;
         let pair = self.pair(
             &heavy,
-            &self.workshop.wrap_one(&heavy, &Settings::default())?,
+            &self.scratch.wrap_one(&heavy, &Settings::default())?,
             1,
         );
         let handoff = self.entry("one handoff", &self.stub, 1);
@@ -412,7 +412,7 @@ impl Field<'_> {
     /// A stub of eg-amp that takes it to have this many ports. The bridge carries the added
     /// controls as it would any others, and eg-amp ignores them.
     fn widened_amp(&self, ports: usize) -> Result<Target> {
-        let stub = self.workshop.wrap_one(
+        let stub = self.scratch.wrap_one(
             &Subject::only(EG_AMP).map_err(anyhow::Error::msg)?,
             &Settings::default(),
         )?;

@@ -9,16 +9,16 @@ use shm_protocol::status::{Instance, Request};
 
 /// What the running hosts answered.
 #[derive(Default)]
-pub struct Census {
+pub struct Running {
     /// Each instance, and the socket that it is reached by. One host's instances are adjacent.
     pub instances: Vec<(Socket, Instance)>,
     /// A message for each stub that is there but gave no answer.
     pub silent: Vec<String>,
 }
 
-impl Census {
+impl Running {
     /// Asks every stub. A stopped host keeps the others waiting only once.
-    pub fn take() -> anyhow::Result<Self> {
+    pub fn ask() -> anyhow::Result<Self> {
         let sockets = status::sockets().context("cannot read /proc/net/unix. Mount /proc")?;
         let answers: Vec<_> = thread::scope(|scope| {
             let asking: Vec<_> = (sockets.iter())
@@ -29,17 +29,17 @@ impl Census {
                 .map(|answer| answer.expect("asking does not panic"))
                 .collect()
         });
-        let mut census = Self::default();
+        let mut running = Self::default();
         for (socket, answer) in sockets.into_iter().zip(answers) {
             match answer {
                 Ok(found) => {
-                    (census.instances).extend(found.into_iter().map(|one| (socket.clone(), one)))
+                    (running.instances).extend(found.into_iter().map(|one| (socket.clone(), one)))
                 }
-                Err(error) => census.silent.extend(silence(&error)),
+                Err(error) => running.silent.extend(silence(&error)),
             }
         }
-        (census.instances).sort_by_key(|(socket, one)| (one.host_pid, socket.clone(), one.id));
-        Ok(census)
+        (running.instances).sort_by_key(|(socket, one)| (one.host_pid, socket.clone(), one.id));
+        Ok(running)
     }
 }
 

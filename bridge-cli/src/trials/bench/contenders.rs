@@ -9,12 +9,12 @@ use super::child;
 use super::experiment::{Chain, Experiment, Link, Samples};
 use super::floor::{Leg, Way};
 use super::report::{Figure, Findings, Row};
+use crate::trials::scratch::Scratch;
 use crate::trials::subject::Subject;
-use crate::trials::workshop::Workshop;
 
 /// Who can take part.
-pub struct Field<'a> {
-    pub workshop: &'a Workshop,
+pub struct Contenders<'a> {
+    pub scratch: &'a Scratch,
     pub subject: Subject,
     /// Its stub in direct mode.
     pub stub: Target,
@@ -78,7 +78,7 @@ impl Rows {
     }
 }
 
-impl Field<'_> {
+impl Contenders<'_> {
     pub fn entry(&self, name: &str, target: &Target, count: usize) -> (String, Chain) {
         (
             name.into(),
@@ -128,7 +128,7 @@ impl Field<'_> {
         experiment: impl FnOnce(Vec<Chain>) -> Experiment,
     ) -> Result<Rows> {
         let (names, chains): (Vec<_>, _) = entries.into_iter().unzip();
-        let samples = child::run(experiment(chains), self.workshop.folder())?;
+        let samples = child::run(experiment(chains), self.scratch.folder())?;
         Ok(Rows::of(&names, samples.into_iter().map(|only| vec![only])))
     }
 
@@ -148,7 +148,7 @@ impl Field<'_> {
         let (names, chains): (Vec<_>, Vec<_>) = entries.into_iter().unzip();
         let mut all = vec![Vec::new(); chains.len()];
         for first in 0..self.rounds as usize {
-            self.workshop.check_interrupt()?;
+            self.scratch.check_interrupt()?;
             let round = Experiment::Cycles {
                 chains: chains.clone(),
                 paced,
@@ -157,7 +157,7 @@ impl Field<'_> {
             };
             for (all, turn) in all
                 .iter_mut()
-                .zip(child::run(round, self.workshop.folder())?)
+                .zip(child::run(round, self.scratch.folder())?)
             {
                 all.push(turn);
             }
@@ -171,6 +171,6 @@ impl Field<'_> {
             group: Some("bench".into()),
             ..Settings::default()
         };
-        self.workshop.wrap_one(&self.subject, &settings)
+        self.scratch.wrap_one(&self.subject, &settings)
     }
 }

@@ -20,12 +20,12 @@ extern "C" fn note_interrupt(_: i32) {
     INTERRUPTED.store(true, Relaxed);
 }
 
-pub struct Workshop {
+pub struct Scratch {
     folder: TempDir,
     stub_folders: AtomicU32,
 }
 
-impl Workshop {
+impl Scratch {
     /// Makes the folder. From here on, a first Ctrl-C only asks to stop, so that it is removed again.
     pub fn open() -> Result<Self> {
         let flags = SaFlags::SA_RESETHAND | SaFlags::SA_RESTART;
@@ -36,17 +36,17 @@ impl Workshop {
         }
         let folder = TempDir::with_prefix("lv2bridge-")
             .context("cannot make a temporary folder. Check TMPDIR")?;
-        let workshop = Self {
+        let scratch = Self {
             folder,
             stub_folders: AtomicU32::new(0),
         };
         for bits in [32, 64] {
             if let Ok(runner) = payload::runner(bits) {
-                payload::extract(runner, &workshop.runner_path(bits))
+                payload::extract(runner, &scratch.runner_path(bits))
                     .context("cannot write to TMPDIR")?;
             }
         }
-        Ok(workshop)
+        Ok(scratch)
     }
 
     pub fn folder(&self) -> &Path {
