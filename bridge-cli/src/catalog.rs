@@ -9,7 +9,7 @@ use plugin_turtle::{Bundle, Library, MANIFEST, PluginData};
 use rayon::prelude::*;
 use shm_protocol::description::Plugin;
 
-use crate::stub::Stub;
+use crate::stub_bundle::Stub;
 use crate::{binary, search_path};
 
 /// One build of a plugin that is not a stub.

@@ -1,8 +1,12 @@
 //! The command line.
 //!
 //! A [`catalog::Catalog`] knows what is installed, a [`selection::Selection`] picks plugins from it,
-//! and [`stub`] wraps them. Each of [`commands`] and [`trials`] puts those together.
+//! and [`stub`] wraps them. Each of the [`actions`] puts those together and returns what happened.
+//! The [`commands`] read arguments, call an action and print its result. The [`trials`] run plugins
+//! to judge the bridge.
 
+mod actions;
+mod alongside;
 mod binary;
 mod catalog;
 mod checks;
@@ -14,8 +18,10 @@ mod search_path;
 mod selection;
 mod settings;
 mod stub;
+mod stub_bundle;
 mod symbols;
 mod terminal;
+mod text;
 mod trials;
 
 use std::process::ExitCode;
@@ -68,7 +74,9 @@ fn main() -> ExitCode {
         Command::Restart(arguments) => commands::restart::run(&arguments),
         Command::Crashes(arguments) => commands::crashes::run(&arguments),
         Command::Doctor(arguments) => commands::doctor::run(&arguments),
-        Command::LilvView => checks::lilv::print_view(),
+        Command::LilvView => {
+            terminal::say_json(&checks::lilv::binaries()).map(|()| ExitCode::SUCCESS)
+        }
         Command::Trial(command) => trials::run(command),
         Command::Manual(arguments) => commands::manual::run(&arguments, Command::command()),
     };

@@ -1,7 +1,7 @@
 //! Finds the plugin that a user means by a URI or a name.
 
-use crate::stub;
-use crate::terminal::printable;
+use crate::alongside::{original_name, original_uri};
+use crate::text::printable;
 
 /// How many candidates a message lists.
 const SHOWN: usize = 5;
@@ -18,8 +18,8 @@ impl Candidate {
     /// The original, given its own or its stub's URI and name.
     pub fn original(uri: &str, name: &str) -> Self {
         Self {
-            uri: stub::original_uri(uri).to_owned(),
-            name: stub::original_name(name).to_owned(),
+            uri: original_uri(uri).to_owned(),
+            name: original_name(name).to_owned(),
         }
     }
 }
@@ -55,11 +55,7 @@ pub fn find_original<'a>(
     originals: &'a [Candidate],
     kind: Kind,
 ) -> Result<&'a str, String> {
-    find(
-        stub::original_name(stub::original_uri(wanted)),
-        originals,
-        kind,
-    )
+    find(original_name(original_uri(wanted)), originals, kind)
 }
 
 /// The URI of the one candidate that `wanted` names. The error suggests the nearest.

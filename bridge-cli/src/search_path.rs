@@ -3,8 +3,6 @@
 use std::path::{Component, Path, PathBuf};
 use std::{env, fs};
 
-use anyhow::Context;
-
 /// lilv's defaults on Debian, Fedora and Arch together. `ARCH` stands for the processor.
 const DEFAULT: &str = "~/.lv2:/usr/lib/ARCH-linux-gnu/lv2:/usr/lib64/lv2:/usr/lib/lv2:\
                        /usr/local/lib64/lv2:/usr/local/lib/lv2";
@@ -72,22 +70,4 @@ pub fn subfolders(folder: &Path) -> Vec<PathBuf> {
     found.retain(|path| path.is_dir());
     found.sort();
     found
-}
-
-/// The `--into` option.
-#[derive(clap::Args)]
-pub struct Into {
-    /// The folder of the stubs [default: ~/.lv2]
-    #[arg(long, value_name = "DIR", value_hint = clap::ValueHint::DirPath)]
-    into: Option<PathBuf>,
-}
-
-impl Into {
-    /// The folder that was asked for, or the default.
-    pub fn folder(&self) -> anyhow::Result<PathBuf> {
-        let folder = (self.into.clone())
-            .or_else(|| Some(env::home_dir()?.join(".lv2")))
-            .context("there is no home folder. Name a folder with --into")?;
-        Ok(absolute(&folder))
-    }
 }

@@ -7,11 +7,12 @@ use clap::builder::{PossibleValuesParser, TypedValueParser};
 use plugin_turtle::MANIFEST;
 use rayon::prelude::*;
 
+use crate::alongside::original_uri;
 use crate::catalog::{Catalog, Original};
 use crate::naming::{self, Candidate, Kind};
 use crate::payload::NATIVE_BITS;
 use crate::search_path;
-use crate::stub::{self, Stub};
+use crate::stub_bundle::{Member, Stub};
 
 /// Which plugins a command is about.
 #[derive(clap::Args, Clone, Debug, Default)]
@@ -132,10 +133,7 @@ struct Finder<'a> {
 
 impl Finder<'_> {
     fn knows(&self, uri: &str) -> bool {
-        self.catalog
-            .declaring(stub::original_uri(uri))
-            .next()
-            .is_some()
+        self.catalog.declaring(original_uri(uri)).next().is_some()
     }
 
     fn candidates(&self) -> Vec<Candidate> {
@@ -153,7 +151,7 @@ impl Finder<'_> {
         candidates.extend(
             members
                 .filter(|member| member.is_alongside())
-                .map(stub::Member::candidate),
+                .map(Member::candidate),
         );
         candidates
     }
@@ -175,7 +173,7 @@ impl Finder<'_> {
     }
 
     fn choose(&self, named: &str) -> Result<Choice, String> {
-        let uri = stub::original_uri(named);
+        let uri = original_uri(named);
         let earlier = (self.catalog.stubs.iter())
             .filter(|stub| self.stub_folder.is_some_and(|folder| stub.is_in(folder)))
             .flat_map(|stub| &stub.members)

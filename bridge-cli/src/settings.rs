@@ -5,7 +5,7 @@ use std::time::Duration;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use shm_protocol::description::{Mode, OnFailure, Settings};
 
-use crate::terminal::word;
+use crate::text::word;
 
 /// Below this not even an idle server fits, so the unit was probably left out.
 const LEAST_MEMORY: u64 = 1 << 20;

@@ -3,6 +3,8 @@
 use std::io::{self, Write};
 use std::process::ExitCode;
 
+pub use crate::text::printable;
+
 /// The exit code for a `PLUGIN` that matches nothing, or more than one thing.
 pub const NO_MATCH: u8 = 3;
 
@@ -32,16 +34,6 @@ pub fn complain(label: &str, message: impl AsRef<str>) {
     let _ = writeln!(io::stderr(), "{label}: {}", lines.join("\n"));
 }
 
-/// A plugin's text on one line, without anything that a terminal would act on.
-pub fn printable(text: &str) -> String {
-    text.replace(char::is_control, " ")
-}
-
-/// "1 plugin" or "2 plugins".
-pub fn count(number: usize, noun: &str) -> String {
-    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
-}
-
 /// Lays out rows under a heading, in columns as wide as their widest cell.
 pub fn table<const N: usize>(
     heading: [&str; N],
@@ -62,12 +54,4 @@ pub fn table<const N: usize>(
         cells.collect::<String>().trim_end().to_owned()
     };
     rows.iter().map(line).collect::<Vec<_>>().join("\n")
-}
-
-/// The word that stands for an enum's value in JSON.
-pub fn word(value: impl serde::Serialize) -> String {
-    match serde_json::to_value(value) {
-        Ok(serde_json::Value::String(word)) => word,
-        _ => String::new(),
-    }
 }

@@ -2,16 +2,17 @@
 
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
-use std::process::{Command, ExitCode, Stdio};
+use std::process::{Command, Stdio};
 use std::{env, fs, io};
 
 use plugin_turtle::file_iri;
 use shm_protocol::description::STUB_FILE;
 
-use super::{Check, Finding, Level, stubs};
+use super::finding::{Check, Finding, Level};
+use super::stubs;
 use crate::catalog::Catalog;
-use crate::stub::{Member, Stub};
-use crate::{search_path, terminal};
+use crate::stub_bundle::{Member, Stub};
+use crate::{search_path, text};
 
 /// The release that crashes when one bundle displaces another.
 const BROKEN: &str = "0.26.0";
@@ -47,9 +48,9 @@ pub(super) fn version(catalog: &Catalog) -> Finding {
     )
 }
 
-/// The hidden command `lilv-view`: prints the binary that lilv would load for each plugin. It is a
+/// The binary that lilv would load for each plugin. The hidden command `lilv-view` prints it, in a
 /// process of its own because lilv writes to standard error, and may crash.
-pub fn print_view() -> anyhow::Result<ExitCode> {
+pub fn binaries() -> HashMap<String, String> {
     let world = lilv::World::with_load_all();
     let binary = |plugin: lilv::plugin::Plugin| {
         Some((
@@ -57,14 +58,7 @@ pub fn print_view() -> anyhow::Result<ExitCode> {
             plugin.library_uri()?.as_uri()?.to_owned(),
         ))
     };
-    terminal::say_json(
-        &world
-            .plugins()
-            .iter()
-            .filter_map(binary)
-            .collect::<HashMap<_, _>>(),
-    )?;
-    Ok(ExitCode::SUCCESS)
+    world.plugins().iter().filter_map(binary).collect()
 }
 
 fn view() -> io::Result<HashMap<String, String>> {
@@ -101,7 +95,7 @@ pub(super) fn precedence(catalog: &Catalog) -> Vec<Finding> {
             checked += 1;
         }
     }
-    let checked = terminal::count(checked, "plugin");
+    let checked = text::count(checked, "plugin");
     Check::Precedence.or_ok(
         found,
         format!("Every stub on LV2_PATH wins over its original ({checked})"),

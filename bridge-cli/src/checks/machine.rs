@@ -7,7 +7,7 @@ use indicatif::BinaryBytes;
 use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit};
 use nix::sys::statvfs::{FsFlags, statvfs};
 
-use super::{Check, Finding, Level};
+use super::finding::{Check, Finding, Level};
 use crate::catalog::Catalog;
 
 /// What hosts and JACK commonly ask for lies below this.

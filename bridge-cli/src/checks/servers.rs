@@ -9,7 +9,8 @@ use probe_host::{Host, Target};
 use shm_protocol::description::Settings;
 use tempfile::TempDir;
 
-use super::{Check, Finding, Level, machine};
+use super::finding::{Check, Finding, Level};
+use super::machine;
 use crate::catalog::{Catalog, Original};
 use crate::payload::{self, NATIVE_BITS};
 use crate::stub::{self, Folder, Request};

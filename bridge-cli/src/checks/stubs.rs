@@ -6,11 +6,12 @@ use std::path::Path;
 use rayon::prelude::*;
 use shm_protocol::description::{Plugin, server_file};
 
-use super::{Check, Finding, Level};
+use super::finding::{Check, Finding, Level};
 use crate::catalog::Catalog;
 use crate::search_path;
-use crate::stub::{Member, Plan, Request, Stub, probe};
-use crate::terminal::count;
+use crate::stub::{Plan, Request, probe};
+use crate::stub_bundle::{Member, Stub};
+use crate::text::count;
 
 pub fn search_path(catalog: &Catalog, stub_folder: &Path) -> Finding {
     let shown = stub_folder.display();

@@ -2,9 +2,11 @@
 
 use std::process::ExitCode;
 
-use crate::checks::{self, Level};
-use crate::search_path;
-use crate::terminal::{self, count, printable, say, word};
+use super::stub_folder::StubFolder;
+use crate::actions::doctor;
+use crate::checks::Level;
+use crate::terminal::{self, say};
+use crate::text::{count, printable, word};
 
 /// Checks what makes bridges fail in practice, and prints the remedy for each
 #[derive(clap::Args)]
@@ -20,17 +22,17 @@ pub struct Arguments {
     #[arg(long)]
     json: bool,
     #[command(flatten)]
-    into: search_path::Into,
+    into: StubFolder,
 }
 
 /// Runs the command.
 pub fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
-    let findings = checks::run(&arguments.into.folder()?);
-    let number = |level| findings.iter().filter(|one| one.level == level).count();
+    let diagnosis = doctor::run(&arguments.into.folder()?);
+    let number = |level| diagnosis.count(level);
     if arguments.json {
-        terminal::say_json(&findings)?;
+        terminal::say_json(&diagnosis.findings)?;
     } else {
-        for finding in &findings {
+        for finding in &diagnosis.findings {
             say(format!(
                 "{:<9}{}.",
                 word(finding.level),

@@ -1,14 +1,9 @@
 //! `lv2bridge list`.
 
-use std::path::Path;
 use std::process::ExitCode;
 
-use rayon::prelude::*;
-use serde::Serialize;
-use shm_protocol::description::Settings;
-
-use crate::catalog::{Catalog, Original};
-use crate::stub::{self, Member, Stub};
+use super::stub_folder::StubFolder;
+use crate::actions::list::{self, Listing, Row};
 use crate::terminal::{self, complain, say};
 use crate::{search_path, settings};
 
@@ -25,43 +20,14 @@ pub struct Arguments {
     #[arg(long)]
     json: bool,
     #[command(flatten)]
-    into: search_path::Into,
-}
-
-/// One build of a plugin, or one stub alongside it.
-#[derive(Serialize)]
-struct Row {
-    name: String,
-    uri: String,
-    bits: Option<u8>,
-    wrapped: bool,
-    original_uri: String,
-    bundle: Option<String>,
-    stub: Option<String>,
-    host_bits: Option<u8>,
-    #[serde(flatten)]
-    settings: Option<Settings>,
-    problem: Option<String>,
+    into: StubFolder,
 }
 
 /// Runs the command.
 pub fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
-    let catalog = Catalog::scan(&[], arguments.into.folder().ok().as_deref());
-    let pattern = arguments
-        .pattern
-        .as_deref()
-        .unwrap_or_default()
-        .to_lowercase();
-    let mut rows = rows(&catalog);
-    rows.retain(|row| {
-        [&row.name, &row.uri]
-            .iter()
-            .any(|text| text.to_lowercase().contains(&pattern))
-    });
-    rows.sort_by_cached_key(|row| (row.name.to_lowercase(), row.uri.clone()));
-
-    let damaged = catalog.stubs.iter().filter_map(|stub| stub.damage.as_ref());
-    for cause in catalog.broken.iter().map(|(_, cause)| cause).chain(damaged) {
+    let pattern = arguments.pattern.as_deref().unwrap_or_default();
+    let Listing { rows, unreadable } = list::run(arguments.into.folder().ok().as_deref(), pattern);
+    for cause in unreadable {
         complain("warning", cause);
     }
     if arguments.json {
@@ -92,68 +58,4 @@ fn cells(row: &Row) -> [String; 4] {
     };
     let bits = row.bits.map_or("?".to_owned(), |bits| bits.to_string());
     [row.name.clone(), bits, wrapped, row.uri.clone()]
-}
-
-fn rows(catalog: &Catalog) -> Vec<Row> {
-    let members: Vec<_> = (catalog.stubs.iter())
-        .flat_map(|stub| stub.members.iter().map(move |member| (stub, member)))
-        .collect();
-    let is_wrapped = |build: &Original| {
-        let same = members
-            .iter()
-            .filter(|(_, member)| member.entry.uri == build.uri);
-        same.into_iter().any(|(_, member)| {
-            member.plugin.as_ref().map_or(true, |plugin| {
-                search_path::is_same(&plugin.bundle, &build.bundle)
-            })
-        })
-    };
-    let builds: Vec<_> = catalog.uris().flat_map(|uri| catalog.builds(uri)).collect();
-    let unwrapped = builds.par_iter().filter(|build| !is_wrapped(build));
-    let wrapped = members
-        .par_iter()
-        .map(|(stub, member)| wrapped_row(stub, member));
-    wrapped
-        .chain(unwrapped.map(|build| original_row(catalog, build)))
-        .collect()
-}
-
-fn shown(path: &Path) -> String {
-    path.display().to_string()
-}
-
-fn original_row(catalog: &Catalog, build: &Original) -> Row {
-    Row {
-        name: catalog.name(build),
-        uri: build.uri.clone(),
-        bits: catalog.word_size(build),
-        wrapped: false,
-        original_uri: build.uri.clone(),
-        bundle: Some(shown(&build.bundle)),
-        stub: None,
-        host_bits: None,
-        settings: None,
-        problem: catalog.describe(build).err(),
-    }
-}
-
-fn wrapped_row(stub: &Stub, member: &Member) -> Row {
-    let plugin = member.plugin.as_ref();
-    let problem = plugin
-        .map_err(String::clone)
-        .and_then(plugin_turtle::current_binary);
-    Row {
-        name: member.name(),
-        uri: member.entry.uri.clone(),
-        bits: plugin.ok().map(|plugin| plugin.bits),
-        wrapped: true,
-        original_uri: stub::original_uri(&member.entry.uri).to_owned(),
-        bundle: plugin.ok().map(|plugin| shown(&plugin.bundle)),
-        stub: Some(shown(&stub.folder)),
-        host_bits: stub.host_bits(),
-        settings: plugin.ok().map(|plugin| plugin.settings.clone()),
-        problem: problem
-            .err()
-            .map(|problem| problem.trim_end_matches('.').to_owned()),
-    }
 }

@@ -1,14 +1,12 @@
 //! `lv2bridge restart`.
 
-use std::collections::{BTreeMap, HashSet};
 use std::process::ExitCode;
 
-use shm_protocol::status::{Instance, Request, State};
+use shm_protocol::status::Instance;
 
-use crate::naming::{self, Candidate, Kind};
-use crate::running::Running;
-use crate::stub;
-use crate::terminal::{self, complain, printable, say, word};
+use crate::actions::restart::{self, Wanted};
+use crate::terminal::{self, complain, say};
+use crate::text::{printable, word};
 
 /// Revives a plugin that failed too often and was given up, or its frozen or switched-off editor
 #[derive(clap::Args)]
@@ -27,56 +25,33 @@ pub struct Arguments {
 
 /// Runs the command.
 pub fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
-    let running = Running::ask()?;
-    for message in &running.silent {
+    let restarted = restart::run(&match arguments.all {
+        true => Wanted::All,
+        false => Wanted::Named(&arguments.plugins),
+    })?;
+    for message in &restarted.silent {
         complain("warning", message);
     }
-    let candidates: Vec<_> = (running.instances.iter())
-        .map(|(_, instance)| Candidate::original(&instance.uri, &instance.name))
-        .collect();
-    let (mut named, mut unmatched) = (HashSet::new(), false);
-    for argument in &arguments.plugins {
-        match naming::find_original(argument, &candidates, Kind::Running) {
-            Ok(uri) => drop(named.insert(uri)),
-            Err(message) => {
-                complain("error", message);
-                unmatched = true;
-            }
-        }
+    for message in &restarted.unmatched {
+        complain("error", message);
     }
-    let mut ids = BTreeMap::<_, Vec<_>>::new();
-    for (socket, instance) in &running.instances {
-        let is_named = named.contains(stub::original_uri(&instance.uri));
-        let needs_it = instance.state == State::GivenUp || instance.editor.needs_restart();
-        if needs_it && (is_named || arguments.all) {
-            ids.entry(socket).or_default().push(instance.id);
-        } else if is_named {
-            say(format!(
-                "Left {} alone: it is {}.",
-                whereabouts(instance),
-                word(instance.state)
-            ));
-        }
+    for instance in &restarted.left_alone {
+        let (whereabouts, state) = (whereabouts(instance), word(instance.state));
+        say(format!("Left {whereabouts} alone: it is {state}."));
     }
-    if arguments.all && ids.is_empty() {
+    if arguments.all && restarted.restarting.is_empty() && restarted.failures.is_empty() {
         say("No plugin has been given up.");
     }
-    let mut failed = false;
-    for (socket, ids) in ids {
-        match socket.ask(&Request::Restart(ids)) {
-            Ok(revived) => {
-                (revived.iter()).for_each(|one| say(format!("Restarting {}.", whereabouts(one))))
-            }
-            Err(error) => {
-                complain(
-                    "error",
-                    format!("a host did not take the request: {error}."),
-                );
-                failed = true;
-            }
-        }
+    for instance in &restarted.restarting {
+        say(format!("Restarting {}.", whereabouts(instance)));
     }
-    Ok(terminal::exit_code(failed, unmatched))
+    for message in &restarted.failures {
+        complain("error", message);
+    }
+    Ok(terminal::exit_code(
+        !restarted.failures.is_empty(),
+        !restarted.unmatched.is_empty(),
+    ))
 }
 
 fn whereabouts(instance: &Instance) -> String {

@@ -6,11 +6,11 @@ use std::thread;
 use std::time::Duration;
 
 use indicatif::BinaryBytes;
-use serde::Serialize;
-use shm_protocol::status::{Instance, State};
+use shm_protocol::status::State;
 
-use crate::running::{self, Running};
-use crate::terminal::{self, complain, printable, word};
+use crate::actions::status::{self, Row, Status};
+use crate::terminal::{self, complain};
+use crate::text::{printable, word};
 
 const REFRESH: Duration = Duration::from_secs(1);
 const CLEAR_SCREEN: &str = "\x1b[H\x1b[2J";
@@ -30,22 +30,10 @@ pub struct Arguments {
     json: bool,
 }
 
-#[derive(Serialize)]
-struct Row {
-    #[serde(flatten)]
-    instance: Instance,
-    memory: Option<u64>,
-}
-
 /// Runs the command.
 pub fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
     loop {
-        let running = Running::ask()?;
-        let row = |(_, instance): (_, Instance)| Row {
-            memory: instance.server_pid.and_then(running::memory),
-            instance,
-        };
-        let rows: Vec<_> = running.instances.into_iter().map(row).collect();
+        let Status { rows, silent } = status::run()?;
         let text = match (arguments.json, arguments.watch) {
             (true, true) => serde_json::to_string(&rows)?,
             (true, false) => serde_json::to_string_pretty(&rows)?,
@@ -54,7 +42,7 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
             (false, false) => page(&rows),
         };
         let has_reader = writeln!(io::stdout(), "{text}").is_ok();
-        for message in &running.silent {
+        for message in &silent {
             complain("warning", message);
         }
         if !(arguments.watch && has_reader) {

@@ -1,16 +1,21 @@
 //! `lv2bridge wrap`.
 
+use std::path::Path;
 use std::process::ExitCode;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 use indicatif::{ProgressBar, ProgressStyle};
 
+use super::side_effects::report_side_effects;
+use super::stub_folder::StubFolder;
+use crate::actions::wrap::Wrapping;
 use crate::catalog::Catalog;
 use crate::checks::lilv;
-use crate::selection::{self, Choice, Selection};
+use crate::selection::{self, Selection};
 use crate::settings::{self, SettingFlags};
-use crate::stub::{self, Folder, Outcome, Rebuilt, Request};
-use crate::terminal::{self, complain, count, printable, say};
+use crate::stub::Outcome;
+use crate::terminal::{self, complain, say};
+use crate::text::{count, printable};
 use crate::{payload, search_path};
 
 /// Puts a stub in a plugin's place, so that it runs in a process of its own
@@ -25,7 +30,7 @@ pub struct Arguments {
     #[command(flatten)]
     selection: Selection,
     #[command(flatten)]
-    into: search_path::Into,
+    into: StubFolder,
     /// Give the stub a URI and name of its own, so that hosts offer both
     #[arg(long)]
     alongside: bool,
@@ -38,12 +43,10 @@ pub struct Arguments {
 
 /// Runs the command.
 pub fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
-    if let Some(bits) = arguments.host_bits {
-        payload::stub(bits).map_err(anyhow::Error::msg)?;
-    }
     let all = arguments.selection.all;
-    let folder = Folder::open(&arguments.into.folder()?)?;
-    let selected = arguments.selection.resolve(Some(folder.path()));
+    let path = arguments.into.folder()?;
+    let wrapping = Wrapping::prepare(&path, &arguments.selection, arguments.host_bits)?;
+    let selected = &wrapping.selected;
     let catalog = &selected.catalog;
     let skipped = if all { "skipped" } else { "error" };
     // Beside a name that matches nothing, a broken bundle is only a possible cause.
@@ -72,8 +75,9 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
         );
     }
 
-    let request = |choice: &Choice| request(arguments, catalog, &folder, choice);
-    let requests: Vec<_> = selected.choices.iter().map(request).collect();
+    let requests = wrapping.requests(arguments.alongside, |earlier| {
+        Some(arguments.settings.apply(earlier.unwrap_or_default()))
+    });
     let total = requests.len();
     let bar = if all {
         ProgressBar::new(total as u64)
@@ -86,7 +90,7 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
     // Asking the bar while it is suspended would deadlock.
     let has_no_bar = bar.is_hidden();
     let (done, unwritten) = (AtomicUsize::new(0), AtomicBool::new(false));
-    let outcomes = stub::wrap(catalog, &folder, requests, arguments.host_bits, |rebuilt| {
+    let outcomes = wrapping.carry_out(requests, |rebuilt| {
         unwritten.fetch_or(rebuilt.failure.is_some(), Relaxed);
         bar.suspend(|| {
             for outcome in &rebuilt.outcomes {
@@ -110,11 +114,11 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
         .count();
     if all || wrapped > 1 {
         let left = total - wrapped + if all { selected.broken.len() } else { 0 };
-        let (wrapped, shown) = (count(wrapped, "plugin"), folder.path().display());
+        let (wrapped, shown) = (count(wrapped, "plugin"), path.display());
         say(format!("Wrapped {wrapped} into {shown}; skipped {left}."));
     }
     if wrapped > 0 {
-        warn_about_folder(arguments, &folder);
+        warn_about_folder(arguments, &path);
         if !arguments.alongside && lilv::is_broken() {
             complain("warning", format!("{}.", lilv::BROKEN_MESSAGE));
         }
@@ -128,27 +132,6 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
         failed || broken_was_named,
         !selected.unmatched.is_empty() || (all && total == 0),
     ))
-}
-
-fn request(arguments: &Arguments, catalog: &Catalog, folder: &Folder, choice: &Choice) -> Request {
-    let alongside = arguments.alongside || choice.alongside;
-    let uri = stub::stub_uri(&choice.original.uri, alongside);
-    let earlier = catalog.stubs.iter().find_map(|stub| {
-        let member = stub.members.iter().find(|member| member.entry.uri == uri)?;
-        member
-            .plugin
-            .as_ref()
-            .ok()
-            .filter(|_| stub.is_in(folder.path()))
-    });
-    let settings = earlier
-        .map(|plugin| plugin.settings.clone())
-        .unwrap_or_default();
-    Request {
-        original: choice.original.clone(),
-        alongside,
-        settings: arguments.settings.apply(settings),
-    }
 }
 
 /// A success gets a line only where there is a `prefix` for it, and no progress bar.
@@ -174,22 +157,9 @@ fn report(catalog: &Catalog, outcome: &Outcome, label: &str, prefix: Option<&Str
     }
 }
 
-/// Tells what happened to a stub bundle besides what was asked.
-pub fn report_side_effects(rebuilt: &Rebuilt) {
-    for name in &rebuilt.orphans {
-        say(format!(
-            "Removed the stub of {}: its original is gone",
-            printable(name)
-        ));
-    }
-    for warning in &rebuilt.warnings {
-        complain("warning", warning);
-    }
-}
-
-fn warn_about_folder(arguments: &Arguments, folder: &Folder) {
-    let shown = folder.path().display();
-    let on_path = search_path::contains(folder.path());
+fn warn_about_folder(arguments: &Arguments, folder: &Path) {
+    let shown = folder.display();
+    let on_path = search_path::contains(folder);
     match arguments
         .host_bits
         .filter(|&bits| bits != payload::NATIVE_BITS)

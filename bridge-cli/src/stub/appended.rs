@@ -4,7 +4,7 @@ use plugin_turtle::vocabulary::{lv2, pprops, rdf, units};
 use plugin_turtle::{Graph, Node, Property, Writer};
 use shm_protocol::description::{Mode, Plugin, Port, Role};
 
-use super::declaration::link;
+use super::statements::link;
 
 /// Gives the stub the ports that its settings call for and the original lacks.
 pub fn choose(plugin: &mut Plugin) {

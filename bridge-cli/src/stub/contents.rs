@@ -7,17 +7,12 @@ use std::hash::Hasher;
 use std::path::{Path, PathBuf};
 
 use plugin_turtle::MANIFEST;
-use shm_protocol::description::{Entry, FORMAT, INDEX_FILE, Index, STUB_FILE, server_file};
 
-use super::declaration::Wrapped;
-use super::turtle;
-use crate::catalog::Catalog;
 use crate::payload;
+use crate::stub_bundle::FILE_LIST;
 
 /// How the names of a stub bundle's own files begin, but for the manifest.
 pub const OWN_PREFIX: &str = "lv2bridge";
-/// Lists what `wrap` made, so that nothing else is ever removed.
-pub const FILE_LIST: &str = "lv2bridge-files.json";
 
 /// One file.
 pub enum Content {
@@ -78,40 +73,6 @@ pub fn foreign_files(bundle: &Path) -> Vec<OsString> {
 }
 
 impl Contents {
-    /// The bundle that wraps these plugins for hosts of this word size.
-    pub(super) fn new(
-        catalog: &Catalog,
-        members: &[Wrapped],
-        host_bits: u8,
-    ) -> Result<Self, String> {
-        let mut contents = Self::default();
-        contents.insert(STUB_FILE, Content::Stub(payload::stub(host_bits)?));
-        let mut plugins = Vec::new();
-        for member in members {
-            let file = file_name(&member.stub_uri, "json");
-            contents.insert(&file, json(&member.plugin)?);
-            contents.insert(
-                server_file(member.plugin.bits),
-                Content::Server(member.plugin.bits),
-            );
-            plugins.push(Entry {
-                uri: member.stub_uri.clone(),
-                file,
-                interfaces: member.interfaces.clone(),
-            });
-        }
-        let format = FORMAT;
-        contents.insert(INDEX_FILE, json(&Index { format, plugins })?);
-        turtle::add(&mut contents, catalog, members, host_bits);
-        let names: Vec<_> = contents
-            .0
-            .keys()
-            .map(|name| name.to_string_lossy())
-            .collect();
-        contents.insert(FILE_LIST, json(&names)?);
-        Ok(contents)
-    }
-
     /// Adds a file.
     pub fn insert(&mut self, name: impl Into<OsString>, content: Content) {
         self.0.insert(name.into(), content);
@@ -150,12 +111,4 @@ pub fn is_server(path: &Path, bits: u8) -> bool {
     use std::os::unix::fs::PermissionsExt;
     fs::metadata(path).is_ok_and(|file| file.permissions().mode() & 0o100 != 0)
         && payload::server(bits).is_ok_and(|bytes| holds(path, bytes))
-}
-
-fn json(value: &impl serde::Serialize) -> Result<Content, String> {
-    let mut text = serde_json::to_vec_pretty(value).map_err(|error| {
-        format!("its description cannot be stored ({error}). Rename its folder")
-    })?;
-    text.push(b'\n');
-    Ok(Content::Text(text))
 }

@@ -1,13 +1,14 @@
 //! What a stub says of one wrapped plugin.
 
-use std::ffi::CStr;
-
 use plugin_turtle::vocabulary::{dct, doap, lv2, opts, rdf, rdfs};
 use plugin_turtle::{Graph, Node, PluginData, Property, Writer};
 use shm_protocol::description::{Interface, Plugin, PortKind, STUB_FILE};
 use shm_protocol::uris;
 
-use super::{Request, alongside_name, appended, turtle, uis};
+use super::request::Request;
+use super::statements::{data_file, is_listed, link};
+use super::{appended, uis};
+use crate::alongside::alongside_name;
 use crate::catalog::Catalog;
 
 /// Above any version that an original will reach, even a date such as 20261221, and even.
@@ -27,19 +28,8 @@ pub struct Wrapped {
     pub editor: Result<Option<uis::Editor>, String>,
 }
 
-/// Whether this URI is in the list.
-pub fn is_listed(list: &[&CStr], uri: &str) -> bool {
-    list.iter()
-        .any(|listed| listed.to_bytes() == uri.as_bytes())
-}
-
 fn interface(uri: &str) -> Option<Interface> {
     (Interface::ALL.into_iter()).find(|interface| is_listed(&[interface.uri()], uri))
-}
-
-/// A predicate with an IRI as its object.
-pub fn link(predicate: &str, object: &str) -> Property {
-    (predicate.into(), Node::named(object))
 }
 
 fn version(minor: u32) -> [Property; 2] {
@@ -147,7 +137,7 @@ impl Wrapped {
         match (&**predicate, object) {
             _ if uis::links_to_editor(property) => None,
             (lv2::BINARY | lv2::MINOR_VERSION | lv2::MICRO_VERSION | lv2::PROTOTYPE, _) => None,
-            (rdfs::SEE_ALSO, _) if turtle::data_file(object).is_some() => None,
+            (rdfs::SEE_ALSO, _) if data_file(object).is_some() => None,
             (lv2::REQUIRED_FEATURE | lv2::OPTIONAL_FEATURE, _) if is_listed(&hidden, iri) => None,
             (lv2::REQUIRED_FEATURE, _) if is_listed(uris::SUPPLIED_FEATURES, iri) => {
                 moved_to(lv2::OPTIONAL_FEATURE)

@@ -12,6 +12,7 @@ use nix::fcntl::{AT_FDCWD, Flock, FlockArg, RenameFlags, renameat2};
 use shm_protocol::description::server_file;
 
 use super::contents::{self, Content, Contents};
+use crate::stub_bundle::FILE_LIST;
 use crate::{payload, search_path};
 
 /// Where bundles are put together. They lie one level too deep for hosts to find.
@@ -146,7 +147,7 @@ impl Folder {
             .collect::<io::Result<Vec<_>>>()?;
         own.retain(|name| !foreign.contains(name));
         // Without its manifest it is no bundle, and with its list it can still be finished.
-        own.sort_by_key(|name| (name != plugin_turtle::MANIFEST, name == contents::FILE_LIST));
+        own.sort_by_key(|name| (name != plugin_turtle::MANIFEST, name == FILE_LIST));
         own.iter()
             .try_for_each(|name| fs::remove_file(path.join(name)))?;
         Ok(true)

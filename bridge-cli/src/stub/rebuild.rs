@@ -5,11 +5,14 @@ use std::path::PathBuf;
 
 use rayon::prelude::*;
 
-use super::contents::Contents;
 use super::declaration::Wrapped;
-use super::{Folder, Member, Plan, Request, probe};
+use super::folder::Folder;
+use super::plan::Plan;
+use super::request::Request;
+use super::{compose, probe};
 use crate::catalog::Catalog;
 use crate::payload::NATIVE_BITS;
+use crate::stub_bundle::Member;
 
 /// What became of one [`Request`].
 #[derive(Clone, Debug)]
@@ -117,7 +120,7 @@ impl Plan<'_> {
 
         let unwritable = |error| format!("cannot change {}: {error}", self.folder.display());
         if !members.is_empty() {
-            let contents = Contents::new(catalog, &members, host_bits)?;
+            let contents = compose::bundle(catalog, &members, host_bits)?;
             if !contents.are_at(&self.folder) {
                 folder
                     .install(&self.folder, &contents)
@@ -171,7 +174,7 @@ impl Plan<'_> {
         let members: Option<Vec<_>> = self.kept().map(renewed).collect();
         let host_bits = self.earlier_host_bits().unwrap_or(NATIVE_BITS);
         members
-            .and_then(|members| Contents::new(catalog, &members, host_bits).ok())
+            .and_then(|members| compose::bundle(catalog, &members, host_bits).ok())
             .is_some_and(|contents| contents.are_at(&self.folder))
     }
 }

@@ -11,18 +11,14 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use plugin_turtle::vocabulary::{lv2, pset, rdf, rdfs};
-use plugin_turtle::{Bundle, Document, Graph, MANIFEST, Node, Property, Writer, file_iri};
+use plugin_turtle::{Bundle, Document, Graph, MANIFEST, Node, Property, Writer};
 use rayon::prelude::*;
 
 use super::contents::{Content, Contents, OWN_PREFIX, file_name};
-use super::declaration::{Wrapped, link, sibling_version};
+use super::declaration::{Wrapped, sibling_version};
+use super::statements::{data_file, link};
 use super::uis;
 use crate::catalog::Catalog;
-
-/// The Turtle file that a value of `rdfs:seeAlso` makes lilv load, if any.
-pub fn data_file(object: &Node) -> Option<PathBuf> {
-    file_iri::to_path(object.iri()?).filter(|path| path.extension().is_some_and(|end| end == "ttl"))
-}
 
 /// Adds the Turtle for these plugins, which are all alongside their originals or all in their place.
 pub fn add(contents: &mut Contents, catalog: &Catalog, members: &[Wrapped], host_bits: u8) {

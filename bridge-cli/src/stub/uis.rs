@@ -10,8 +10,7 @@ use plugin_turtle::{Graph, Node, PluginData, Property, Writer, file_iri};
 use shm_protocol::description::{Interface, STUB_FILE};
 use shm_protocol::editor::{self, Description, Kind, RELAYED_FEATURES, SUPPLIED_FEATURES, uris};
 
-use super::declaration::{is_listed, link};
-use super::turtle;
+use super::statements::{data_file, is_listed, link};
 use crate::binary;
 use crate::catalog::Catalog;
 
@@ -69,7 +68,7 @@ impl Editor {
         }
         let files = graph
             .objects(&subject, rdfs::SEE_ALSO)
-            .filter_map(turtle::data_file);
+            .filter_map(data_file);
         for file in files.collect::<Vec<_>>() {
             graph.add(&catalog.library.document(&file)?);
         }

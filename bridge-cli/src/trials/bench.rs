@@ -1,5 +1,6 @@
 //! `lv2bridge bench`: what the bridge costs, beside the native plugin and a bare futex.
 
+mod case;
 mod cases;
 pub mod child;
 mod contenders;
@@ -15,7 +16,8 @@ use clap::ValueEnum;
 use probe_host::Target;
 use shm_protocol::description::Settings;
 
-use self::cases::{Case, EG_AMP};
+use self::case::Case;
+use self::cases::EG_AMP;
 use self::contenders::Contenders;
 use self::report::{Machine, Report};
 use super::scratch::Scratch;

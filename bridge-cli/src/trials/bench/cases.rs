@@ -4,9 +4,9 @@ use std::fs;
 
 use anyhow::{Context, Result};
 use probe_host::Target;
-use serde::Serialize;
 use shm_protocol::description::{Index, Mode, Port, Settings};
 
+use super::case::Case;
 use super::contenders::{Contenders, Rows};
 use super::experiment::{Chain, Experiment, Link, SAMPLE_RATE};
 use super::floor::{Leg, Way};
@@ -20,40 +20,6 @@ pub const EG_AMP: &str = "http://lv2plug.in/plugins/eg-amp";
 const SESSION: usize = 384;
 const SERIES: usize = 16;
 const GROUP: usize = 64;
-
-/// One thing to measure.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, clap::ValueEnum)]
-#[serde(rename_all = "kebab-case")]
-pub enum Case {
-    /// A block at the pace of a sound card, from a real-time thread
-    Paced,
-    /// Blocks without a pause, as in an export
-    BackToBack,
-    /// Paced, from a thread of normal priority
-    NormalPriority,
-    /// Paced, 16 instances one after another
-    Series,
-    /// Paced, the plugin's 32-bit build beside its 64-bit one
-    WordSize,
-    /// Paced, 384 instances in one pipelined group
-    Session,
-    /// Paced, the installed plugin with the most ports
-    ManyPorts,
-    /// Paced, the installed plugin with the largest atom port
-    LargeBuffers,
-    /// The time to load an instance
-    Load,
-    /// The memory of an instance, alone and in a group
-    Memory,
-    /// Wake-ups while no block is run
-    Idle,
-    /// The time from killing the server to sound
-    Recovery,
-    /// Ten times the instances, ports and block length
-    Scaling,
-    /// Paced, where a handoff's time goes, and what the other ways to hand off take
-    Profile,
-}
 
 impl Contenders<'_> {
     pub fn measure(&self, case: Case) -> Result<Findings> {

@@ -4,7 +4,7 @@ use anyhow::Result;
 use probe_host::Target;
 use shm_protocol::description::{Mode, Settings};
 
-use super::cases::Case;
+use super::case::Case;
 use super::child;
 use super::experiment::{Chain, Experiment, Link, Samples};
 use super::floor::{Leg, Way};

@@ -4,7 +4,7 @@ use std::{fmt, fs};
 
 use serde::Serialize;
 
-use super::cases::Case;
+use super::case::Case;
 use super::experiment::Samples;
 
 #[derive(Serialize)]
