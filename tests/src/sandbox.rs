@@ -14,6 +14,17 @@ use crate::{Run, lv2bridge, process};
 /// Where Debian installs plugins.
 pub const SYSTEM_PLUGINS: &str = "/usr/lib/lv2";
 
+/// How the names of variables begin that lead to the user's folders and servers.
+const USERS_VARIABLES: [&str; 7] = [
+    "XDG_",
+    "JACK_",
+    "PIPEWIRE_",
+    "PULSE_",
+    "DBUS_",
+    "DISPLAY",
+    "WAYLAND_DISPLAY",
+];
+
 /// Temporary folders that stand in for the user's.
 ///
 /// Its `LV2_PATH` is [`Sandbox::stubs`], then [`Sandbox::originals`]. It holds no plugin until a
@@ -70,6 +81,16 @@ impl Sandbox {
         self.path("home/.lv2")
     }
 
+    /// Its `XDG_CONFIG_HOME`.
+    pub fn config_home(&self) -> PathBuf {
+        self.path("home/.config")
+    }
+
+    /// Its `XDG_DATA_HOME`.
+    pub fn data_home(&self) -> PathBuf {
+        self.path("home/.local/share")
+    }
+
     /// The folder of unwrapped bundles. As `LV2_PATH`, it gives a native run.
     pub fn originals(&self) -> PathBuf {
         self.path("originals")
@@ -90,9 +111,8 @@ impl Sandbox {
     pub fn command(&self, program: impl AsRef<OsStr>) -> Command {
         let mut command = Command::new(program);
         for (name, _) in std::env::vars_os() {
-            let foreign = ["XDG_", "JACK_", "DBUS_", "DISPLAY", "WAYLAND_DISPLAY"];
             let text = name.to_string_lossy();
-            if foreign.iter().any(|start| text.starts_with(start)) {
+            if USERS_VARIABLES.iter().any(|start| text.starts_with(start)) {
                 command.env_remove(name);
             }
         }
@@ -100,6 +120,8 @@ impl Sandbox {
             .current_dir(&self.root)
             .env("HOME", self.path("home"))
             .env("TMPDIR", self.path("tmp"))
+            .env("XDG_CONFIG_HOME", self.config_home())
+            .env("XDG_DATA_HOME", self.data_home())
             .env("XDG_RUNTIME_DIR", self.path("run"))
             .env("XDG_STATE_HOME", self.path("state"))
             .env("LV2_PATH", self.lv2_path())
