@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 use plugin_turtle::{Bundle, Library, MANIFEST, PluginData};
 use rayon::prelude::*;
-use shm_protocol::description::Plugin;
+use shm_protocol::formats::description::Plugin;
 
 use crate::stub_bundle::Stub;
 use crate::{binary, search_path};

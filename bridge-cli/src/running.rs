@@ -5,7 +5,7 @@ use std::{fs, thread};
 
 use anyhow::Context;
 use probe_host::status::{self, Socket};
-use shm_protocol::status::{Instance, Request};
+use shm_protocol::rpc::status::{Instance, Request};
 
 /// What the running hosts answered.
 #[derive(Default)]

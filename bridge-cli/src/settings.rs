@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
-use shm_protocol::description::{Mode, OnFailure, Settings};
+use shm_protocol::formats::description::{Mode, OnFailure, Settings};
 
 use crate::text::word;
 

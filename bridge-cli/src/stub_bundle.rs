@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use shm_protocol::description::{Entry, INDEX_FILE, Index, Plugin, STUB_FILE};
+use shm_protocol::formats::description::{Entry, INDEX_FILE, Index, Plugin, STUB_FILE};
 
 use crate::alongside::{ALONGSIDE_PREFIX, alongside_name};
 use crate::naming::Candidate;

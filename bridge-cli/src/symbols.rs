@@ -4,7 +4,7 @@ use std::fs;
 use std::os::unix::fs::MetadataExt;
 
 use object::{Object, ObjectSymbol, SymbolKind};
-use shm_protocol::report::Report;
+use shm_protocol::formats::report::Report;
 
 /// Makes C++ names readable, and names the functions that a module has symbols for but does not
 /// export.

@@ -15,6 +15,7 @@ mod load;
 mod notes;
 mod outage;
 mod pace;
+pub mod plan;
 mod ports;
 mod queue;
 mod recap;
@@ -32,19 +33,22 @@ use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use shm_protocol::description::{Mode, Plugin};
-use shm_protocol::futex::{self, SECOND};
-use shm_protocol::{block, lock, memory, try_lock};
+use shm_protocol::formats::description::{Mode, Plugin};
+use shm_protocol::lock;
+use shm_protocol::shm::block;
+use shm_protocol::sys::futex::{self, SECOND};
+use shm_protocol::sys::memory;
+use shm_protocol::try_lock;
 
 pub use self::conduit::Conduit;
 use self::engine::Engine;
 use self::ports::{Buffers, Ports};
 use crate::host::Host;
 use crate::instance::Instance;
-use crate::link::Link;
-use crate::options::Setup;
-use crate::programs::Selected;
-use crate::worker::{self, Responses};
+use crate::instance::options::Setup;
+use crate::instance::programs::Selected;
+use crate::instance::worker::{self, Responses};
+use crate::server::link::Link;
 
 /// What the audio thread shows to `lv2bridge status`.
 #[derive(Default)]

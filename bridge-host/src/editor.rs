@@ -19,8 +19,8 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use shm_protocol::editor::{Description, ExternalWidget, Opening, ToEditor, uris};
 use shm_protocol::lock;
+use shm_protocol::rpc::editor::{Description, ExternalWidget, Opening, ToEditor, uris};
 
 use self::controller::Controller;
 pub use self::desk::Desk;
@@ -156,7 +156,7 @@ impl Editor {
 fn check_features(editor: &Description, controller: &Controller) -> Result<(), String> {
     // These two only state a fact about the editor.
     let facts = [uris::FIXED_SIZE, uris::NO_USER_RESIZE];
-    let mut needed = shm_protocol::editor::RELAYED_FEATURES.iter();
+    let mut needed = shm_protocol::rpc::editor::RELAYED_FEATURES.iter();
     let is_missing = |uri: &&&std::ffi::CStr| {
         editor.requires(uri) && !facts.contains(uri) && !controller.offered.contains(uri)
     };

@@ -10,17 +10,17 @@ use std::path::Component;
 use std::ptr;
 
 use lv2_sys::{LV2_Feature, LV2_Log_Log};
-use shm_protocol::board::Board;
-use shm_protocol::channel::{Channel, Forever};
-use shm_protocol::editor::{self, FromEditor};
-use shm_protocol::layout::Layout;
-use shm_protocol::message::{self, Answer, Callback, FromServer, Greeting};
-use shm_protocol::ring::Ring;
-use shm_protocol::uris;
+use shm_protocol::lv2::uris;
+use shm_protocol::rpc::channel::{Channel, Forever};
+use shm_protocol::rpc::editor::{self, FromEditor};
+use shm_protocol::rpc::message::{self, Answer, Callback, FromServer, Greeting};
+use shm_protocol::shm::layout::Layout;
+use shm_protocol::shm::ring::Ring;
+use shm_protocol::shm::server_page::Board;
 
 use crate::audio::rehearsal::Rehearsal;
 use crate::host::Host;
-use crate::paths::as_path;
+use crate::host::paths::as_path;
 
 /// Less than a socket holds.
 const MAX_STREAM: usize = 1 << 16;
@@ -154,7 +154,7 @@ pub fn shared_memory(bytes: &[u8]) {
 mod tests {
     use proptest::collection::vec;
     use proptest::prelude::*;
-    use shm_protocol::message::{Notice, Reply, Scope};
+    use shm_protocol::rpc::message::{Notice, Reply, Scope};
 
     use super::*;
 

@@ -1,18 +1,24 @@
 //! The real host's features, and the answers that they give to a plugin's callbacks.
 
+pub mod features;
+pub mod log;
+pub mod paths;
+pub mod urid;
+
 use std::ffi::{CStr, CString};
 
 use lv2_sys::{LV2_Feature, LV2_Options_Option, LV2_Resize_Port_Resize, LV2_Worker_Schedule};
-use shm_protocol::abi::{Notifier, ProgramsHost};
-use shm_protocol::atom::Types;
-use shm_protocol::message::{Answer, Callback, Notice, OptionValue};
-use shm_protocol::{options, uris};
+use shm_protocol::lv2::abi::{Notifier, ProgramsHost};
+use shm_protocol::lv2::atom::Types;
+use shm_protocol::lv2::options;
+use shm_protocol::lv2::uris;
+use shm_protocol::rpc::message::{Answer, Callback, Notice, OptionValue};
 
-use crate::features::Features;
-use crate::log::{self, Log};
-use crate::paths::{Paths, Scratch};
-use crate::urid::Urids;
-use crate::worker::Pending;
+use crate::host::features::Features;
+use crate::host::log::Log;
+use crate::host::paths::{Paths, Scratch};
+use crate::host::urid::Urids;
+use crate::instance::worker::Pending;
 
 /// What a host gave to `instantiate`. The references last as long as the instance.
 pub struct Host {

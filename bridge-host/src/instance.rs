@@ -1,28 +1,39 @@
 //! One instance of a wrapped plugin: what the host's handle points to. It outlives its servers.
 
+pub mod checkpoint;
+pub mod default_state;
+pub mod inline_display;
+pub mod midnam;
+pub mod options;
+pub mod programs;
+pub mod state;
+pub mod worker;
+
 use std::ffi::CStr;
 use std::path::Path;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
-use shm_protocol::description::{Interface, Plugin, server_file};
-use shm_protocol::futex::{self, SECOND};
+use shm_protocol::formats::description::{Interface, Plugin, server_file};
 use shm_protocol::lock;
-use shm_protocol::message::{Call, Reply};
+use shm_protocol::rpc::message::{Call, Reply};
+use shm_protocol::sys::futex::{self, SECOND};
 
 use crate::audio::Audio;
-use crate::checkpoint::Checkpoints;
 use crate::editor::Desk;
-use crate::failure::{self, Failure};
 use crate::host::Host;
-use crate::launch::Program;
-use crate::lifecycle::Lifecycle;
-use crate::link::{Down, Link, Manner};
-use crate::options::Setup;
-use crate::stopwatch::milliseconds;
-use crate::thread::Thread;
-use crate::{inline_display, programs, registry, startup, supervisor};
+use crate::instance::checkpoint::Checkpoints;
+use crate::instance::options::Setup;
+use crate::registry;
+use crate::server::link::{Down, Link, Manner};
+use crate::supervisor;
+use crate::supervisor::failure::{self, Failure};
+use crate::supervisor::lifecycle::Lifecycle;
+use crate::supervisor::startup;
+use crate::sys::launch::Program;
+use crate::sys::stopwatch::milliseconds;
+use crate::sys::thread::Thread;
 
 /// How often a first start is tried when it crashes, and when it hangs.
 const FIRST_TRIES: u32 = 3;
@@ -150,7 +161,8 @@ impl Instance {
         };
         // A silent instance would save an empty state over the user's. But lv2apply, which offers no
         // features, runs whatever `instantiate` returns.
-        let has_state = crate::catalog::interfaces_of(&self.uri).contains(&Interface::State);
+        let has_state =
+            crate::registry::catalog::interfaces_of(&self.uri).contains(&Interface::State);
         if self.host.offered.is_empty() || !(failure.is_refusal || has_state) {
             self.host.complain(&format!(
                 "{name} {}. {}",
@@ -249,7 +261,7 @@ impl Instance {
             .life()
             .interfaces
             .clone()
-            .unwrap_or_else(|| crate::catalog::interfaces_of(&self.uri));
+            .unwrap_or_else(|| crate::registry::catalog::interfaces_of(&self.uri));
         // The stub itself needs to hear of a new period.
         interfaces.extend(self.plugin.may_add_latency().then_some(Interface::Options));
         interfaces

@@ -9,37 +9,13 @@
 //! destructor, since one of those would keep the library loaded for ever.
 
 mod audio;
-mod cancellation;
-mod catalog;
-mod checkpoint;
-mod connect;
-mod default_state;
 mod editor;
-mod entry;
-mod failure;
-mod features;
 #[cfg(any(test, feature = "fuzzing"))]
 pub mod fuzzing;
-mod group;
 mod host;
-mod inline_display;
 mod instance;
-mod launch;
-mod lifecycle;
-mod link;
-mod log;
-mod midnam;
-mod options;
-mod paths;
-mod plan;
-mod programs;
+mod lv2;
 mod registry;
 mod server;
-mod startup;
-mod state;
-mod status;
-mod stopwatch;
 mod supervisor;
-mod thread;
-mod urid;
-mod worker;
+mod sys;

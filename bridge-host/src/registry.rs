@@ -1,11 +1,14 @@
 //! This library's live instances. While it has any, it answers on a status socket.
 
+pub mod catalog;
+pub mod status;
+
 use std::sync::{Arc, Mutex};
 
 use shm_protocol::{lock, try_lock};
 
 use crate::instance::Instance;
-use crate::status::Listener;
+use crate::registry::status::Listener;
 
 struct Registry {
     instances: Vec<Arc<Instance>>,

@@ -1,5 +1,9 @@
 //! A server as a process: a child of the host, which the members of a group share.
 
+pub mod connect;
+pub mod group;
+pub mod link;
+
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
@@ -8,11 +12,11 @@ use std::sync::{Arc, Mutex, OnceLock, Weak};
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::wait::{Id, WaitPidFlag, WaitStatus, waitid};
-use shm_protocol::board::Board;
-use shm_protocol::futex::{self, MILLISECOND};
 use shm_protocol::lock;
+use shm_protocol::shm::server_page::Board;
+use shm_protocol::sys::futex::{self, MILLISECOND};
 
-use crate::launch::lift;
+use crate::sys::launch::lift;
 
 static SERVERS: Mutex<Vec<Weak<Server>>> = Mutex::new(Vec::new());
 
@@ -53,7 +57,7 @@ impl Server {
         {
             return Ok(known);
         }
-        let pidfd = lift(shm_protocol::process::pidfd(pid)?)?;
+        let pidfd = lift(shm_protocol::sys::process::pidfd(pid)?)?;
         // The stub may come to kill it, so it has to be a child.
         waitid(
             Id::PIDFd(pidfd.as_fd()),

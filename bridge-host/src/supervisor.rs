@@ -1,20 +1,24 @@
 //! The thread that looks after one instance: it serves notices, takes checkpoints, and replaces a
 //! server that has failed. While none of that is due, nothing wakes it.
 
+pub mod failure;
+pub mod lifecycle;
+pub mod startup;
+
 use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
-use shm_protocol::board::Place;
-use shm_protocol::futex::{self, MILLISECOND};
+use shm_protocol::shm::server_page::Place;
+use shm_protocol::sys::futex::{self, MILLISECOND};
 
-use crate::failure::{self, Failure, Trigger};
 use crate::instance::Instance;
-use crate::lifecycle::Blame;
-use crate::link::Link;
-use crate::{startup, state};
+use crate::instance::state;
+use crate::server::link::Link;
+use crate::supervisor::failure::{Failure, Trigger};
+use crate::supervisor::lifecycle::Blame;
 
 /// A checkpoint waits this long after a change, for those that follow it.
 const SETTLE: u64 = 250 * MILLISECOND;

@@ -4,17 +4,25 @@
 //! members share the *lanes*: one wake-up of a lane runs every member that is marked in it, and host
 //! threads on different cores mark different lanes.
 
+pub mod runner;
+pub mod watchdog;
+
 use std::io;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, mpsc};
 use std::thread::JoinHandle;
 
-use shm_protocol::board::{Lane, MAX_LANES};
-use shm_protocol::ring::Ring;
-use shm_protocol::{futex, lock, narrow};
+use shm_protocol::lock;
+use shm_protocol::narrow;
+use shm_protocol::shm::ring::Ring;
+use shm_protocol::shm::server_page::{Lane, MAX_LANES};
+use shm_protocol::sys::futex;
 
-use crate::member::Member;
-use crate::{context, fate, roster, runner, threads, watchdog};
+use crate::crash;
+use crate::crash::context;
+use crate::instance::Member;
+use crate::server::instances;
+use crate::sys::threads;
 
 /// How long a group's lane looks for more work before it sleeps, in nanoseconds. The host's next
 /// plugin is usually only a microsecond away, and a wake-up costs it many.
@@ -86,7 +94,7 @@ pub fn start_lanes(is_group: bool) -> io::Result<()> {
         0
     };
     while *started < lanes(is_group) {
-        let lane = &fate::board().lanes[*started as usize];
+        let lane = &crash::board().lanes[*started as usize];
         threads::spawn("lane", move || watchdog::guard(|| run_lane(lane, linger)))?;
         *started += 1;
     }
@@ -96,7 +104,7 @@ pub fn start_lanes(is_group: bool) -> io::Result<()> {
 fn run_lane(lane: &Lane, linger: u64) {
     loop {
         lane.drain(|mark| {
-            roster::with_marked(mark, |member| {
+            instances::with_marked(mark, |member| {
                 // A lane that is inside this member looks for more when it is done.
                 if member.running.load(SeqCst) == 0 {
                     runner::serve(member);

@@ -15,15 +15,15 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use shm_protocol::board::Place;
-use shm_protocol::editor::{FromEditor, ToEditor};
 use shm_protocol::lock;
+use shm_protocol::rpc::editor::{FromEditor, ToEditor};
+use shm_protocol::shm::server_page::Place;
 
 use self::controller::Controller;
 use self::ui::Ui;
-use crate::context::{self, Route};
-use crate::main_thread;
-use crate::member::Member;
+use crate::crash::context::{self, Route};
+use crate::instance::Member;
+use crate::server::main_thread;
 
 /// Nothing tells when an editor reaches into its plugin, so that is assumed this often.
 const CHANGE_INTERVAL: Duration = Duration::from_millis(500);

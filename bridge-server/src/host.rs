@@ -1,27 +1,38 @@
 //! The host as one plugin instance sees it: the object behind every feature's handle.
 
+pub mod log;
+pub mod resize_port;
+pub mod urid;
+
 use std::ffi::{CString, c_char, c_void};
 use std::io;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 
-use shm_protocol::atom::Types;
-use shm_protocol::board::Fate;
-use shm_protocol::channel::{Channel, Forever};
-use shm_protocol::description::Mode;
-use shm_protocol::memory::Pages;
-use shm_protocol::message::{self, Answer, Callback, FromServer, Load, Notice, Scope};
-use shm_protocol::ring::{MAILBOX_SIZE, Ring};
-use shm_protocol::{lock, options, try_lock, uris};
+use shm_protocol::formats::description::Mode;
+use shm_protocol::lock;
+use shm_protocol::lv2::atom::Types;
+use shm_protocol::lv2::options;
+use shm_protocol::lv2::uris;
+use shm_protocol::rpc::channel::{Channel, Forever};
+use shm_protocol::rpc::message::{self, Answer, Callback, FromServer, Load, Notice, Scope};
+use shm_protocol::shm::ring::{MAILBOX_SIZE, Ring};
+use shm_protocol::shm::server_page::Fate;
+use shm_protocol::sys::memory::Pages;
+use shm_protocol::try_lock;
 
-use crate::context::{self, Route};
-use crate::features::Features;
+use crate::crash::context::{self, Route};
+use crate::plugin::features::Features;
 
-use crate::urid::Urids;
-use crate::worker::Worker;
-use crate::{
-    fate, inline_display, log, midnam, programs, resize_port, roster, state, urid, worker,
-};
+use crate::crash;
+use crate::extensions::inline_display;
+use crate::extensions::midnam;
+use crate::extensions::programs;
+use crate::extensions::state;
+use crate::extensions::worker;
+use crate::extensions::worker::Worker;
+use crate::host::urid::Urids;
+use crate::server::instances;
 
 /// It is never freed: libraries keep the first instance's features in globals and use them for the next.
 pub struct Host {
@@ -75,7 +86,7 @@ impl Host {
         // A handle that a library kept from an instance now gone stands for the instance that runs.
         let is_closed = host.member != context::member() && lock(&host.notices).is_none();
         is_closed
-            .then(|| roster::host_of(context::member()))
+            .then(|| instances::host_of(context::member()))
             .flatten()
             .unwrap_or(host)
     }
@@ -130,11 +141,11 @@ impl Host {
             Route::Channel(channel) => {
                 let sent = channel.send(&FromServer::Callback(callback), None, &mut Forever);
                 sent.and_then(|()| receive_answer(channel))
-                    .unwrap_or_else(|error| roster::lose_link(&error))
+                    .unwrap_or_else(|error| instances::lose_link(&error))
             }
             Route::Ring(ring, _) if !self.is_pipelined => self
                 .ask_by_mailbox(ring, callback)
-                .unwrap_or_else(|| fate::die(Fate::Corrupt, 0)),
+                .unwrap_or_else(|| crash::die(Fate::Corrupt, 0)),
             Route::Ring(..) | Route::Nowhere => {
                 let _asking = lock(&self.asking);
                 let channel = self.send_notice(callback);

@@ -5,44 +5,25 @@
 //! that none of LV2's threading classes waits for another. Whatever the plugin asks of its [`host`] goes
 //! back to the host thread that waits for the call it was asked in.
 
-mod atom_buffer;
 mod audio;
-mod buffers;
-mod context;
+mod crash;
 mod editor;
-mod fate;
-mod features;
+mod extensions;
 mod host;
-mod inline_display;
-mod library;
-mod log;
-mod main_thread;
-mod member;
-mod memory_limit;
-mod midnam;
-mod options;
+mod instance;
 mod plugin;
-mod probe;
-mod programs;
-mod resize_port;
-mod roster;
-mod runner;
-mod signals;
-mod startup;
-mod state;
-mod stderr;
-mod threads;
-mod urid;
-mod watch;
-mod watchdog;
-mod worker;
+mod server;
+mod sys;
 
 use std::ffi::OsString;
 use std::io;
 use std::os::fd::{FromRawFd, OwnedFd};
 use std::process::ExitCode;
 
-use shm_protocol::message::SERVER_FD;
+use shm_protocol::rpc::message::SERVER_FD;
+
+use crate::server::{instances, main_thread, probe, watch};
+use crate::sys::{startup, stderr, threads};
 
 const USAGE: &str = "This program is started by lv2bridge's stubs. See 'lv2bridge --help'.";
 
@@ -65,7 +46,7 @@ fn main() -> ExitCode {
         eprintln!("lv2bridge-server: {error}");
     }
     stderr::flush();
-    fate::exit(i32::from(outcome.is_err()))
+    crash::exit(i32::from(outcome.is_err()))
 }
 
 /// Serves the stub at the other end of the inherited socket, or all that connect to it for a group.
@@ -73,14 +54,14 @@ fn serve(host: libc::pid_t, is_group: bool) -> io::Result<()> {
     startup::prepare(host);
     // SAFETY: the stub passes this descriptor, and nothing else here owns it.
     let socket = unsafe { OwnedFd::from_raw_fd(SERVER_FD) };
-    fate::install()?;
+    crash::install()?;
     let stderr = stderr::capture()?;
     let jobs = main_thread::open();
     if is_group {
         watch::start(host, stderr, Some(socket.into()))?;
     } else {
         watch::start(host, stderr, None)?;
-        roster::admit(socket.into(), false)?;
+        instances::admit(socket.into(), false)?;
     }
     threads::without_catching(|| jobs.serve());
     Ok(())

@@ -1,5 +1,8 @@
 //! One instance of the real plugin: LV2's core calls, and its extension interfaces.
 
+pub mod features;
+pub mod library;
+
 use std::ffi::{CStr, c_void};
 use std::path::Path;
 use std::sync::Mutex;
@@ -7,13 +10,13 @@ use std::sync::Mutex;
 use lv2_sys::{
     LV2_Descriptor, LV2_Feature, LV2_Options_Interface, LV2_State_Interface, LV2_Worker_Interface,
 };
-use shm_protocol::abi::{InlineDisplayInterface, MidnamInterface, ProgramsInterface};
-use shm_protocol::board::Place;
-use shm_protocol::description::Interface;
+use shm_protocol::formats::description::Interface;
 use shm_protocol::lock;
+use shm_protocol::lv2::abi::{InlineDisplayInterface, MidnamInterface, ProgramsInterface};
+use shm_protocol::shm::server_page::Place;
 
-use crate::context;
-use crate::library::Library;
+use crate::crash::context;
+use crate::plugin::library::Library;
 
 /// The interfaces that a descriptor offers. They are valid while its library is loaded.
 pub struct Extensions {

@@ -4,7 +4,7 @@ use std::os::unix::ffi::OsStringExt;
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
-use shm_protocol::description::{DefaultProperty, DefaultValue};
+use shm_protocol::formats::description::{DefaultProperty, DefaultValue};
 
 use crate::vocabulary::{atom, midi, rdf, xsd};
 use crate::{Graph, Literal, Node, file_iri};

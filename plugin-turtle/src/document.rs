@@ -8,7 +8,7 @@ use std::{fs, io};
 
 use oxrdf::{BlankNode, Term};
 use oxttl::TurtleParser;
-use shm_protocol::description::Source;
+use shm_protocol::formats::description::Source;
 
 use crate::file_iri;
 

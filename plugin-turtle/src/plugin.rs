@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 
-use shm_protocol::description::Plugin;
+use shm_protocol::formats::description::Plugin;
 
 use crate::vocabulary::{doap, lv2, opts, state};
 use crate::{Graph, Node, Property, default_state, file_iri, ports};

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
 
-use shm_protocol::description::{Morph, Port, PortKind, Role};
+use shm_protocol::formats::description::{Morph, Port, PortKind, Role};
 
 use crate::vocabulary::{atom, event, lv2, morph, pg, rdf, rsz};
 use crate::{Graph, Node};

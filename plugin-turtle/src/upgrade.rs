@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use shm_protocol::description::{Plugin, Port, Source};
+use shm_protocol::formats::description::{Plugin, Port, Source};
 
 use crate::{Library, MANIFEST};
 

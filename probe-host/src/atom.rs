@@ -1,8 +1,8 @@
 //! Atoms and events as values, and their layout in port buffers.
 
 use serde::{Deserialize, Serialize};
-use shm_protocol::description::{DefaultValue, PortKind};
-use shm_protocol::uris;
+use shm_protocol::formats::description::{DefaultValue, PortKind};
+use shm_protocol::lv2::uris;
 
 use crate::narrow;
 use crate::urid::{self, Uri};

@@ -5,8 +5,8 @@ use std::sync::Mutex;
 
 use lv2_sys::LV2_Handle;
 use serde::{Deserialize, Serialize};
-use shm_protocol::description::Interface;
-use shm_protocol::uris;
+use shm_protocol::formats::description::Interface;
+use shm_protocol::lv2::uris;
 
 use crate::features::FeatureArray;
 use crate::{Feature, Instance, Remote, handle_of, lock, owned_bytes, owned_text};

@@ -8,7 +8,7 @@ use std::sync::Mutex;
 use lv2_sys::{
     LV2_Event, LV2_Event_Feature, LV2_Feature, LV2_URI_Map_Feature, LV2_URID_Map, LV2_URID_Unmap,
 };
-use shm_protocol::uris;
+use shm_protocol::lv2::uris;
 
 use crate::extensions::NoticeBoard;
 use crate::options::OptionArray;

@@ -5,7 +5,7 @@ use std::ffi::CStr;
 use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
-use shm_protocol::uris;
+use shm_protocol::lv2::uris;
 
 use crate::urid::Uri;
 use crate::{AtomWiring, AudioWiring, EntryPoint, Error, Instance, Opt, Target, Wiring, Worker};

@@ -2,7 +2,7 @@
 
 use std::ops::Deref;
 
-use shm_protocol::description::{Port, PortKind};
+use shm_protocol::formats::description::{Port, PortKind};
 
 use crate::wiring::{Layout, is_atom};
 use crate::{AtomWiring, Error, Feature, Host, Remote, State, Target, Wiring, atom, narrow};

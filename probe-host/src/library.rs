@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use libloading::os::unix::{self as dl, RTLD_LOCAL, RTLD_NOW};
 use lv2_sys::{LV2_Descriptor, LV2_Feature, LV2_Lib_Descriptor};
 use serde::{Deserialize, Serialize};
-use shm_protocol::description::{DefaultProperty, Index, Plugin, Port, STUB_FILE};
+use shm_protocol::formats::description::{DefaultProperty, Index, Plugin, Port, STUB_FILE};
 
 /// Why there is no instance.
 #[derive(Clone, Debug, PartialEq, Eq)]

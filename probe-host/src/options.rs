@@ -7,8 +7,8 @@ use lv2_sys::{
     LV2_Options_Context_LV2_OPTIONS_PORT as PORT, LV2_Options_Interface, LV2_Options_Option,
 };
 use serde::{Deserialize, Serialize};
-use shm_protocol::description::Interface;
-use shm_protocol::uris;
+use shm_protocol::formats::description::Interface;
+use shm_protocol::lv2::uris;
 
 use crate::urid::{self, Uri};
 use crate::{Instance, narrow, owned_bytes};

@@ -5,7 +5,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use lv2_sys::{LV2_State_Free_Path, LV2_State_Make_Path, LV2_State_Map_Path};
-use shm_protocol::uris;
+use shm_protocol::lv2::uris;
 
 use crate::features::FeatureArray;
 use crate::{Feature, handle_of};

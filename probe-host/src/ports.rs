@@ -4,8 +4,8 @@
 
 use std::ffi::c_void;
 
-use shm_protocol::description::{Morph, Port, PortKind, Role};
-use shm_protocol::uris;
+use shm_protocol::formats::description::{Morph, Port, PortKind, Role};
+use shm_protocol::lv2::uris;
 
 use crate::buffer::Buffer;
 use crate::{Atom, Event, Instance, Opt, atom, narrow};

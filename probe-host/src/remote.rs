@@ -7,7 +7,7 @@ use std::thread::{self, JoinHandle, ThreadId};
 use std::time::{Duration, Instant};
 
 use lv2_sys::{LV2_Descriptor, LV2_Handle};
-use shm_protocol::description::Interface;
+use shm_protocol::formats::description::Interface;
 
 use crate::features::{Callbacks, FeatureArray};
 use crate::{Error, Host, Library, LogLine, Target, Worker, lock};

@@ -6,8 +6,8 @@ use std::path::Path;
 
 use lv2_sys::LV2_State_Interface;
 use serde::{Deserialize, Serialize};
-use shm_protocol::description::{DefaultProperty, Interface};
-use shm_protocol::uris;
+use shm_protocol::formats::description::{DefaultProperty, Interface};
+use shm_protocol::lv2::uris;
 
 use crate::features::FeatureArray;
 use crate::paths::Paths;

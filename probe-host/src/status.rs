@@ -1,4 +1,4 @@
-//! A client for the stubs' status sockets, which [`shm_protocol::status`] describes.
+//! A client for the stubs' status sockets, which [`shm_protocol::rpc::status`] describes.
 
 use std::collections::{BTreeSet, HashSet};
 use std::io::{self, Read, Write};
@@ -10,7 +10,7 @@ use std::{fs, process};
 
 use nix::sys::socket::{getsockopt, sockopt::PeerCredentials};
 use nix::unistd::geteuid;
-use shm_protocol::status::{Instance, Request, socket_prefix};
+use shm_protocol::rpc::status::{Instance, Request, socket_prefix};
 
 /// How long a stopped or overloaded host may keep a client waiting.
 const PATIENCE: Duration = Duration::from_secs(5);

@@ -5,7 +5,7 @@ use std::ffi::{CStr, CString, c_char, c_void};
 use std::sync::{LazyLock, Mutex};
 use std::thread::{self, ThreadId};
 
-use shm_protocol::uris;
+use shm_protocol::lv2::uris;
 
 use crate::{lock, narrow};
 

@@ -1,7 +1,7 @@
 //! Which buffer each port gets.
 
 use serde::{Deserialize, Serialize};
-use shm_protocol::description::{Port, PortKind};
+use shm_protocol::formats::description::{Port, PortKind};
 
 use crate::buffer::Buffer;
 

@@ -4,8 +4,8 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use probe_host::{Atom, AudioWiring, Error, Host, Target, Worker};
-use shm_protocol::description::{DefaultProperty, DefaultValue, Port, PortKind};
-use shm_protocol::uris;
+use shm_protocol::formats::description::{DefaultProperty, DefaultValue, Port, PortKind};
+use shm_protocol::lv2::uris;
 
 const SAMPLE: &str = "http://lv2plug.in/plugins/eg-sampler#sample";
 

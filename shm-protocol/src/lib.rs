@@ -4,25 +4,15 @@
 //! crosses as [`block`]s in a shared [`ring`], whose header carries the [`handoff`]. Each server also
 //! has one [`board`], where it leaves word of its death. All of it has one layout for every word size.
 
-pub mod abi;
-pub mod atom;
-pub mod block;
-pub mod board;
-pub mod channel;
-pub mod description;
-pub mod editor;
-pub mod fpu;
-pub mod futex;
-pub mod handoff;
-pub mod layout;
-pub mod memory;
-pub mod message;
-pub mod options;
-pub mod process;
-pub mod report;
-pub mod ring;
-pub mod status;
-pub mod uris;
+pub mod formats;
+pub mod lv2;
+pub mod rpc;
+pub mod shm;
+pub mod sys;
+
+mod compat;
+#[doc(hidden)]
+pub use compat::*;
 
 /// A size as the link carries it. Sizes are bounded well below the point where this saturates.
 #[inline(always)]

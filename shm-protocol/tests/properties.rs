@@ -6,10 +6,10 @@ use std::io::Write;
 
 use proptest::collection::vec;
 use proptest::prelude::*;
-use shm_protocol::channel::{Channel, Forever};
-use shm_protocol::layout::Layout;
-use shm_protocol::message::{self, FromServer, Property, Reply};
-use shm_protocol::ring::{Corrupt, MAX_SLOTS, Ring};
+use shm_protocol::rpc::channel::{Channel, Forever};
+use shm_protocol::rpc::message::{self, FromServer, Property, Reply};
+use shm_protocol::shm::layout::Layout;
+use shm_protocol::shm::ring::{Corrupt, MAX_SLOTS, Ring};
 
 fn rings(slots: u8) -> (Ring, Ring) {
     let layout = Layout {

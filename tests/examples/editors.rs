@@ -11,8 +11,8 @@ use std::process::ExitCode;
 use std::time::{Duration, Instant, SystemTime};
 
 use end_to_end::{Desktop, Fixture, Jack, Run, SYSTEM_PLUGINS, Sandbox, plugin_code_in, process};
-use shm_protocol::description::{Index, Plugin};
-use shm_protocol::editor::Kind;
+use shm_protocol::formats::description::{Index, Plugin};
+use shm_protocol::rpc::editor::Kind;
 
 const PACKAGES: [&str; 4] = [
     "x42-plugins",

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 pub use nix::sys::signal::Signal;
 use nix::unistd::Pid;
-use shm_protocol::description::server_file;
+use shm_protocol::formats::description::server_file;
 
 /// Sends a signal to a process, which may have ended already.
 pub fn signal(pid: u32, signal: Signal) {

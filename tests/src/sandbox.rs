@@ -6,7 +6,7 @@ use std::os::unix::fs::symlink;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use shm_protocol::report::{self, Report};
+use shm_protocol::formats::report::{self, Report};
 use tempfile::TempDir;
 
 use crate::{Run, lv2bridge, process};

@@ -7,7 +7,7 @@ use std::{fs, io};
 
 use anyhow::Context;
 use serde::Serialize;
-use shm_protocol::report::{self, Report};
+use shm_protocol::formats::report::{self, Report};
 
 use crate::alongside::original_uri;
 use crate::naming::{self, Candidate, Kind};

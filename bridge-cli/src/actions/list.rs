@@ -4,7 +4,7 @@ use std::path::Path;
 
 use rayon::prelude::*;
 use serde::Serialize;
-use shm_protocol::description::Settings;
+use shm_protocol::formats::description::Settings;
 
 use crate::alongside::original_uri;
 use crate::catalog::{Catalog, Original};

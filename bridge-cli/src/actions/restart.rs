@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, HashSet};
 
-use shm_protocol::status::{Instance, Request, State};
+use shm_protocol::rpc::status::{Instance, Request, State};
 
 use crate::alongside::original_uri;
 use crate::naming::{self, Candidate, Kind};

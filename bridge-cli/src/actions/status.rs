@@ -1,7 +1,7 @@
 //! Describes the wrapped plugins that are running.
 
 use serde::Serialize;
-use shm_protocol::status::Instance;
+use shm_protocol::rpc::status::Instance;
 
 use crate::running::{self, Running};
 

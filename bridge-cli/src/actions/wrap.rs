@@ -6,7 +6,7 @@
 use std::collections::HashMap;
 use std::path::Path;
 
-use shm_protocol::description::Settings;
+use shm_protocol::formats::description::Settings;
 
 use crate::alongside::stub_uri;
 use crate::payload;

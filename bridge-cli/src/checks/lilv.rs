@@ -6,7 +6,7 @@ use std::process::{Command, Stdio};
 use std::{env, fs, io};
 
 use plugin_turtle::file_iri;
-use shm_protocol::description::STUB_FILE;
+use shm_protocol::formats::description::STUB_FILE;
 
 use super::finding::{Check, Finding, Level};
 use super::stubs;

@@ -6,7 +6,7 @@ use std::{env, fs};
 use anyhow::{Context, anyhow, ensure};
 use plugin_turtle::MANIFEST;
 use probe_host::{Host, Target};
-use shm_protocol::description::Settings;
+use shm_protocol::formats::description::Settings;
 use tempfile::TempDir;
 
 use super::finding::{Check, Finding, Level};

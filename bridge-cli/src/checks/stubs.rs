@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::path::Path;
 
 use rayon::prelude::*;
-use shm_protocol::description::{Plugin, server_file};
+use shm_protocol::formats::description::{Plugin, server_file};
 
 use super::finding::{Check, Finding, Level};
 use crate::catalog::Catalog;

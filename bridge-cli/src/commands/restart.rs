@@ -2,7 +2,7 @@
 
 use std::process::ExitCode;
 
-use shm_protocol::status::Instance;
+use shm_protocol::rpc::status::Instance;
 
 use crate::actions::restart::{self, Wanted};
 use crate::terminal::{self, complain, say};

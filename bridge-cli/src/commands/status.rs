@@ -6,7 +6,7 @@ use std::thread;
 use std::time::Duration;
 
 use indicatif::BinaryBytes;
-use shm_protocol::status::State;
+use shm_protocol::rpc::status::State;
 
 use crate::actions::status::{self, Row, Status};
 use crate::terminal::{self, complain};

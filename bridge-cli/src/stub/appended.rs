@@ -2,7 +2,7 @@
 
 use plugin_turtle::vocabulary::{lv2, pprops, rdf, units};
 use plugin_turtle::{Graph, Node, Property, Writer};
-use shm_protocol::description::{Mode, Plugin, Port, Role};
+use shm_protocol::formats::description::{Mode, Plugin, Port, Role};
 
 use super::statements::link;
 

@@ -1,6 +1,8 @@
 //! Puts together the files of a stub bundle.
 
-use shm_protocol::description::{Entry, FORMAT, INDEX_FILE, Index, STUB_FILE, server_file};
+use shm_protocol::formats::description::{
+    Entry, FORMAT, INDEX_FILE, Index, STUB_FILE, server_file,
+};
 
 use super::contents::{Content, Contents, file_name};
 use super::declaration::Wrapped;

@@ -2,8 +2,8 @@
 
 use plugin_turtle::vocabulary::{dct, doap, lv2, opts, rdf, rdfs};
 use plugin_turtle::{Graph, Node, PluginData, Property, Writer};
-use shm_protocol::description::{Interface, Plugin, PortKind, STUB_FILE};
-use shm_protocol::uris;
+use shm_protocol::formats::description::{Interface, Plugin, PortKind, STUB_FILE};
+use shm_protocol::lv2::uris;
 
 use super::request::Request;
 use super::statements::{data_file, is_listed, link};

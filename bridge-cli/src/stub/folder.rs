@@ -9,7 +9,7 @@ use std::sync::OnceLock;
 use anyhow::Context;
 use nix::errno::Errno;
 use nix::fcntl::{AT_FDCWD, Flock, FlockArg, RenameFlags, renameat2};
-use shm_protocol::description::server_file;
+use shm_protocol::formats::description::server_file;
 
 use super::contents::{self, Content, Contents};
 use crate::stub_bundle::FILE_LIST;

@@ -7,7 +7,7 @@ use std::process::{Command, Stdio};
 use std::thread;
 use std::time::Duration;
 
-use shm_protocol::description::{Plugin, Probe};
+use shm_protocol::formats::description::{Plugin, Probe};
 use wait_timeout::ChildExt;
 
 /// A binary that takes longer than this to load is wrapped unseen.

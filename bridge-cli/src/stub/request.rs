@@ -1,6 +1,6 @@
 //! The request to wrap one plugin.
 
-use shm_protocol::description::Settings;
+use shm_protocol::formats::description::Settings;
 
 use crate::alongside::{original_uri, stub_uri};
 use crate::catalog::{Catalog, Original};

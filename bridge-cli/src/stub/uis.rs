@@ -7,8 +7,10 @@ use std::ffi::CStr;
 
 use plugin_turtle::vocabulary::{lv2, opts, rdf, rdfs, ui};
 use plugin_turtle::{Graph, Node, PluginData, Property, Writer, file_iri};
-use shm_protocol::description::{Interface, STUB_FILE};
-use shm_protocol::editor::{self, Description, Kind, RELAYED_FEATURES, SUPPLIED_FEATURES, uris};
+use shm_protocol::formats::description::{Interface, STUB_FILE};
+use shm_protocol::rpc::editor::{
+    self, Description, Kind, RELAYED_FEATURES, SUPPLIED_FEATURES, uris,
+};
 
 use super::statements::{data_file, is_listed, link};
 use crate::binary;
@@ -158,8 +160,8 @@ impl Editor {
         ] {
             state(lv2::EXTENSION_DATA, uri);
         }
-        state(lv2::OPTIONAL_FEATURE, shm_protocol::uris::URID_MAP);
-        state(lv2::OPTIONAL_FEATURE, shm_protocol::uris::OPTIONS);
+        state(lv2::OPTIONAL_FEATURE, shm_protocol::lv2::uris::URID_MAP);
+        state(lv2::OPTIONAL_FEATURE, shm_protocol::lv2::uris::OPTIONS);
         // The stub finds its instance through instance-access, whether or not the original uses that.
         for &uri in RELAYED_FEATURES {
             if original.requires(uri) {

@@ -14,7 +14,7 @@ use std::process::ExitCode;
 use anyhow::{Context, Result};
 use clap::ValueEnum;
 use probe_host::Target;
-use shm_protocol::description::Settings;
+use shm_protocol::formats::description::Settings;
 
 use self::case::Case;
 use self::cases::EG_AMP;

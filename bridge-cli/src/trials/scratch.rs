@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use anyhow::{Context, Result, anyhow};
 use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, sigaction};
 use probe_host::Target;
-use shm_protocol::description::Settings;
+use shm_protocol::formats::description::Settings;
 use tempfile::TempDir;
 
 use super::subject::Subject;

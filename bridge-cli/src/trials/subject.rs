@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use plugin_turtle::PluginData;
 use rayon::prelude::*;
-use shm_protocol::description::Plugin;
+use shm_protocol::formats::description::Plugin;
 
 use crate::catalog::{Catalog, Original};
 use crate::selection::Selection;

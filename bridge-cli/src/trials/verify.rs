@@ -16,7 +16,7 @@ use clap::builder::{NonEmptyStringValueParser, PossibleValuesParser, TypedValueP
 use indicatif::{ProgressBar, ProgressStyle};
 use probe_host::Target;
 use probe_host::trial::{NOMINAL_FRAMES, Runner, Scenario};
-use shm_protocol::description::{Mode, Settings};
+use shm_protocol::formats::description::{Mode, Settings};
 
 use self::report::{Entry, Report};
 use self::verdict::{Trial, Verdict};

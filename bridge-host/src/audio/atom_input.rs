@@ -2,10 +2,10 @@
 
 use std::io;
 
-use shm_protocol::atom::{self, Event, HEADER, Types};
-use shm_protocol::description::PortKind;
-use shm_protocol::layout::AtomPort;
-use shm_protocol::memory::Cursor;
+use shm_protocol::formats::description::PortKind;
+use shm_protocol::lv2::atom::{self, Event, HEADER, Types};
+use shm_protocol::shm::layout::AtomPort;
+use shm_protocol::sys::memory::Cursor;
 
 use super::notes;
 use super::ports::Buffers;

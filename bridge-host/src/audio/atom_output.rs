@@ -3,12 +3,12 @@
 use std::io;
 use std::ops::Range;
 
-use shm_protocol::atom::{self, Event, HEADER, Types, pair};
-use shm_protocol::block::UNTOUCHED;
-use shm_protocol::description::PortKind;
-use shm_protocol::layout::AtomPort;
-use shm_protocol::memory::Cursor;
+use shm_protocol::formats::description::PortKind;
+use shm_protocol::lv2::atom::{self, Event, HEADER, Types, pair};
 use shm_protocol::narrow;
+use shm_protocol::shm::block::UNTOUCHED;
+use shm_protocol::shm::layout::AtomPort;
+use shm_protocol::sys::memory::Cursor;
 
 use super::notes::Sounding;
 use super::ports::Buffers;

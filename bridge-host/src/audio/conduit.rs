@@ -10,15 +10,15 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use nix::errno::Errno;
 use nix::sched::{CpuSet, sched_setaffinity};
 use nix::unistd::Pid;
-use shm_protocol::board::Place;
-use shm_protocol::futex::{self, MILLISECOND};
-use shm_protocol::memory::{self, Cursor, Pages};
-use shm_protocol::message::{self, Answer, Callback, Scope};
-use shm_protocol::ring::{MAILBOX_SIZE, Ring};
+use shm_protocol::rpc::message::{self, Answer, Callback, Scope};
+use shm_protocol::shm::ring::{MAILBOX_SIZE, Ring};
+use shm_protocol::shm::server_page::Place;
+use shm_protocol::sys::futex::{self, MILLISECOND};
+use shm_protocol::sys::memory::{self, Cursor, Pages};
 
-use crate::failure::Trigger;
-use crate::link::{Down, Link};
-use crate::stopwatch::Stopwatch;
+use crate::server::link::{Down, Link};
+use crate::supervisor::failure::Trigger;
+use crate::sys::stopwatch::Stopwatch;
 
 /// The longest single wait, after which the stub looks at the link and the time again.
 const SLICE: u64 = 50 * MILLISECOND;

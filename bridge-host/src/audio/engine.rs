@@ -7,10 +7,12 @@ use std::io;
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
-use shm_protocol::description::{Plugin, Role};
-use shm_protocol::futex::{self, MILLISECOND};
-use shm_protocol::layout::Layout;
-use shm_protocol::{narrow, uris, whole};
+use shm_protocol::formats::description::{Plugin, Role};
+use shm_protocol::lv2::uris;
+use shm_protocol::narrow;
+use shm_protocol::shm::layout::Layout;
+use shm_protocol::sys::futex::{self, MILLISECOND};
+use shm_protocol::whole;
 
 use self::steady::Progress;
 use super::Audio;
@@ -21,10 +23,10 @@ use super::ports::Buffers;
 use super::staging::{Piece, Staging};
 use super::tape::frames;
 use super::turn::{Turn, Waiting};
-use crate::cancellation;
+use crate::audio::plan::Plan;
 use crate::host::Host;
-use crate::plan::Plan;
-use crate::stopwatch::milliseconds;
+use crate::sys::cancellation;
+use crate::sys::stopwatch::milliseconds;
 
 /// The deadline where two periods are shorter.
 const LEAST_DEADLINE: u64 = 20 * MILLISECOND;

@@ -6,12 +6,14 @@ use std::collections::VecDeque;
 use std::io;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
-use shm_protocol::block::{self, Request, flag};
-use shm_protocol::description::Settings;
-use shm_protocol::futex::{self, MILLISECOND};
-use shm_protocol::layout::Layout;
-use shm_protocol::memory::{Cursor, Pages};
-use shm_protocol::{fpu, try_lock, whole};
+use shm_protocol::formats::description::Settings;
+use shm_protocol::shm::block::{self, Request, flag};
+use shm_protocol::shm::layout::Layout;
+use shm_protocol::sys::fpu;
+use shm_protocol::sys::futex::{self, MILLISECOND};
+use shm_protocol::sys::memory::{Cursor, Pages};
+use shm_protocol::try_lock;
+use shm_protocol::whole;
 
 use super::Audio;
 use super::atom_input::Span;
@@ -20,7 +22,7 @@ use super::load::Load;
 use super::ports::Buffers;
 use super::staging::{Piece, Staging};
 use super::turn::{Turn, Waiting};
-use crate::stopwatch::{Stopwatch, milliseconds};
+use crate::sys::stopwatch::{Stopwatch, milliseconds};
 
 /// A restarted plugin does not start notes that have waited for longer than this.
 const OLDEST_NOTE_SECONDS: f64 = 0.1;

@@ -2,7 +2,7 @@
 //! export has nothing to wait for.
 
 use nix::sys::resource::{UsageWho, getrusage};
-use shm_protocol::futex;
+use shm_protocol::sys::futex;
 
 /// What the calling thread has done so far.
 pub struct Mark {

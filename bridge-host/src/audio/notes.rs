@@ -1,6 +1,6 @@
 //! Sets of MIDI notes.
 
-use shm_protocol::atom::{Event, Types};
+use shm_protocol::lv2::atom::{Event, Types};
 
 /// Every key of every channel.
 pub const COUNT: usize = 16 * 128;

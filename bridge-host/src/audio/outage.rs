@@ -3,9 +3,9 @@
 use std::io;
 use std::ops::Range;
 
-use shm_protocol::description::{OnFailure, Plugin, PortKind};
-use shm_protocol::layout::Layout;
-use shm_protocol::memory::{Cursor, Pages};
+use shm_protocol::formats::description::{OnFailure, Plugin, PortKind};
+use shm_protocol::shm::layout::Layout;
+use shm_protocol::sys::memory::{Cursor, Pages};
 use shm_protocol::whole;
 
 use super::ports::{Buffers, Sample};

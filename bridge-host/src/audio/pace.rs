@@ -2,7 +2,7 @@
 //! blocks that keep arriving just when the wall clock says that they are due, from a thread that sleeps
 //! in between.
 
-use shm_protocol::futex::{MILLISECOND, SECOND};
+use shm_protocol::sys::futex::{MILLISECOND, SECOND};
 
 use super::idleness::Mark;
 

@@ -6,9 +6,9 @@ use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU32, Ordering::Relaxed};
 use std::{ptr, slice};
 
 use lv2_sys::LV2_Event_Buffer;
-use shm_protocol::atom::{HEADER, Types, pair};
-use shm_protocol::description::{Plugin, PortKind};
-use shm_protocol::layout::Layout;
+use shm_protocol::formats::description::{Plugin, PortKind};
+use shm_protocol::lv2::atom::{HEADER, Types, pair};
+use shm_protocol::shm::layout::Layout;
 
 /// One frame of a signal. It is only ever copied, so every bit survives, and it needs no alignment.
 pub type Sample = [u8; 4];
@@ -47,7 +47,7 @@ impl Ports {
 
     #[inline(always)]
     pub fn prefetch(&self) {
-        shm_protocol::memory::prefetch(&*self.0, 128);
+        shm_protocol::sys::memory::prefetch(&*self.0, 128);
     }
 
     /// Follows ports that have morphed.

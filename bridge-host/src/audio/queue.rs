@@ -2,8 +2,8 @@
 
 use std::io;
 
-use shm_protocol::atom::{self, EVENT_HEADER, Event, Types};
-use shm_protocol::memory::Pages;
+use shm_protocol::lv2::atom::{self, EVENT_HEADER, Event, Types};
+use shm_protocol::sys::memory::Pages;
 
 use super::notes::{self, Notes};
 

@@ -1,8 +1,8 @@
 //! What a plugin that has missed blocks, or has just been restarted, must be told first: where the
 //! transport is by now, and how the MIDI controllers stand.
 
-use shm_protocol::atom::{self, Event, Types};
-use shm_protocol::uris;
+use shm_protocol::lv2::atom::{self, Event, Types};
+use shm_protocol::lv2::uris;
 
 use crate::host::Host;
 

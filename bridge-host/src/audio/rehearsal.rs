@@ -1,16 +1,17 @@
 //! The ports of a plugin without a server, for tests of what crosses between the host and the ring.
 
 use lv2_sys::LV2_Event_Buffer;
-use shm_protocol::atom::{self, HEADER, pair, word};
-use shm_protocol::description::{Plugin, Port, PortKind};
-use shm_protocol::layout::Layout;
-use shm_protocol::memory::{Cursor, Pages};
-use shm_protocol::{block, narrow};
+use shm_protocol::formats::description::{Plugin, Port, PortKind};
+use shm_protocol::lv2::atom::{self, HEADER, pair, word};
+use shm_protocol::narrow;
+use shm_protocol::shm::block;
+use shm_protocol::shm::layout::Layout;
+use shm_protocol::sys::memory::{Cursor, Pages};
 
 use super::ports::Ports;
 use super::staging::{Piece, Staging};
+use crate::audio::plan::{Claims, Plan};
 use crate::host::Host;
-use crate::plan::{Claims, Plan};
 
 /// Each output has this many bytes. That is a block of audio, and it ends at a page that faults.
 const ROOM: usize = 128;
@@ -161,7 +162,7 @@ impl Rehearsal {
 mod tests {
     use proptest::collection::vec;
     use proptest::prelude::*;
-    use shm_protocol::atom::Event;
+    use shm_protocol::lv2::atom::Event;
 
     use super::*;
     use crate::audio::atom_input::Span;

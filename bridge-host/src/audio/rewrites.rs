@@ -4,7 +4,7 @@
 //! when the user moves the control, and Ardour before every block. A delayed value is due before the
 //! next block in the first kind of host and too late in the second, so the stub watches which it is in.
 
-use shm_protocol::memory::Cursor;
+use shm_protocol::sys::memory::Cursor;
 
 use super::ports::Buffers;
 

@@ -1,14 +1,15 @@
-//! The ports between the host's buffers and the ring. The formats are those of [`shm_protocol::block`].
+//! The ports between the host's buffers and the ring. The formats are those of [`shm_protocol::shm::block`].
 
 use std::io;
 use std::ops::Range;
 
-use shm_protocol::atom::{HEADER, Types};
-use shm_protocol::block::{self, UNCONNECTED};
-use shm_protocol::description::{Plugin, Role};
-use shm_protocol::layout::Layout;
-use shm_protocol::memory::{self, Cursor, Pages};
-use shm_protocol::{narrow, uris};
+use shm_protocol::formats::description::{Plugin, Role};
+use shm_protocol::lv2::atom::{HEADER, Types};
+use shm_protocol::lv2::uris;
+use shm_protocol::narrow;
+use shm_protocol::shm::block::{self, UNCONNECTED};
+use shm_protocol::shm::layout::Layout;
+use shm_protocol::sys::memory::{self, Cursor, Pages};
 
 use super::atom_input::{AtomInput, Span};
 use super::atom_output::AtomOutput;
@@ -17,8 +18,8 @@ use super::recap::{Keys, Recap};
 use super::rewrites::Rewrites;
 use super::tape::Tape;
 use super::wires::Wires;
+use crate::audio::plan::{Plan, Rule};
 use crate::host::Host;
-use crate::plan::{Plan, Rule};
 
 /// One call of the plugin's `run`.
 #[derive(Clone, Copy, Default)]

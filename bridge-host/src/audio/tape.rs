@@ -3,7 +3,7 @@
 use std::io;
 use std::ops::Range;
 
-use shm_protocol::memory::Pages;
+use shm_protocol::sys::memory::Pages;
 
 use super::ports::Sample;
 

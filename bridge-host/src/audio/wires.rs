@@ -1,7 +1,7 @@
 //! Which signal ports share a buffer in the host. They share one in the server too, so that a
 //! plugin which runs in place gives what it would give natively.
 
-use shm_protocol::block::UNCONNECTED;
+use shm_protocol::shm::block::UNCONNECTED;
 
 use super::ports::Buffers;
 

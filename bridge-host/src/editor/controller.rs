@@ -7,17 +7,17 @@ use lv2_sys::{
     LV2_Options_Option, LV2UI_Port_Subscribe, LV2UI_Request_Value, LV2UI_Resize, LV2UI_Touch,
     LV2UI_Write_Function,
 };
-use shm_protocol::atom::{self, Types};
-use shm_protocol::description::{Port, PortKind};
-use shm_protocol::editor::{
+use shm_protocol::formats::description::{Port, PortKind};
+use shm_protocol::lv2::atom::{self, Types};
+use shm_protocol::lv2::options;
+use shm_protocol::rpc::editor::{
     ExternalHost, MAX_WRITE_SIZE, Question, RELAYED_FEATURES, Transfer, uris,
 };
-use shm_protocol::message::OptionValue;
-use shm_protocol::options;
+use shm_protocol::rpc::message::OptionValue;
 
 use super::display::{Size, Window};
-use crate::features::Features;
 use crate::host::Host;
+use crate::host::features::Features;
 use crate::instance::Instance;
 
 /// `LV2UI_REQUEST_VALUE_ERR_UNKNOWN`, which also does for a subscription that failed.
@@ -56,7 +56,7 @@ impl Controller {
         let parent = features.pointer(uris::PARENT).map(<*mut c_void>::addr);
         // SAFETY: each field has its feature's type.
         unsafe {
-            let options = features.data::<LV2_Options_Option>(shm_protocol::uris::OPTIONS);
+            let options = features.data::<LV2_Options_Option>(shm_protocol::lv2::uris::OPTIONS);
             let external = features
                 .data(uris::EXTERNAL_HOST)
                 .or(features.data(uris::OLD_EXTERNAL));
@@ -104,7 +104,7 @@ impl Controller {
 
     /// The host's options, and the sample rate if that is not among them.
     pub fn options_for(&self, instance: &Instance) -> Vec<OptionValue> {
-        let (host, key) = (&instance.host, shm_protocol::uris::SAMPLE_RATE);
+        let (host, key) = (&instance.host, shm_protocol::lv2::uris::SAMPLE_RATE);
         #[expect(clippy::cast_possible_truncation, reason = "the option is a float")]
         let rate = self.option(host, key).is_none().then(|| OptionValue {
             context: options::INSTANCE,

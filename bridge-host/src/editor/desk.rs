@@ -8,20 +8,20 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, Weak};
 use std::time::{Duration, Instant};
 
-use shm_protocol::board::Place;
-use shm_protocol::editor::Queue;
-use shm_protocol::futex::{self, SECOND};
-use shm_protocol::message::{Call, Reply};
-use shm_protocol::status::EditorState;
+use shm_protocol::rpc::editor::Queue;
+use shm_protocol::rpc::message::{Call, Reply};
+use shm_protocol::rpc::status::EditorState;
+use shm_protocol::shm::server_page::Place;
+use shm_protocol::sys::futex::{self, SECOND};
 use shm_protocol::{lock, try_lock};
 
 use super::frame::Frame;
-use crate::failure::{Failure, Trigger};
 use crate::instance::Instance;
-use crate::launch::lift;
-use crate::lifecycle::Blame;
-use crate::link::{Link, Manner};
-use crate::thread::Thread;
+use crate::server::link::{Link, Manner};
+use crate::supervisor::failure::{Failure, Trigger};
+use crate::supervisor::lifecycle::Blame;
+use crate::sys::launch::lift;
+use crate::sys::thread::Thread;
 
 /// An editor is switched off by this many crashes in a run.
 const MAX_CRASHES: u32 = 3;

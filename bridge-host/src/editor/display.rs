@@ -6,8 +6,9 @@
 use std::ffi::{CStr, c_char, c_int, c_void};
 use std::ptr::{self, NonNull};
 
-use shm_protocol::editor::functions::Resident;
-use shm_protocol::{atom, narrow};
+use shm_protocol::lv2::atom;
+use shm_protocol::narrow;
+use shm_protocol::rpc::editor::functions::Resident;
 
 pub type Window = u32;
 /// A width and a height.
@@ -155,7 +156,7 @@ impl Display {
         // SAFETY: a reply's second word counts those after its fixed part, and it is ours to free.
         unsafe {
             let size = PACKET + 4 * reply.add(1).read() as usize;
-            let bytes = shm_protocol::abi::bytes(reply.as_ptr().cast(), size).to_vec();
+            let bytes = shm_protocol::lv2::abi::bytes(reply.as_ptr().cast(), size).to_vec();
             libc::free(reply.as_ptr().cast());
             Some(bytes)
         }

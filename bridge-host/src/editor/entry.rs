@@ -8,18 +8,20 @@ use lv2_sys::{
     LV2_Feature, LV2_Options_Interface, LV2_Options_Option, LV2UI_Descriptor, LV2UI_Idle_Interface,
     LV2UI_Resize, LV2UI_Show_Interface, LV2UI_Write_Function,
 };
-use shm_protocol::abi::bytes;
-use shm_protocol::description::Interface;
-use shm_protocol::editor::{ExternalWidget, ProgramsInterface, ToEditor, Transfer, uris};
-use shm_protocol::{lock, options};
+use shm_protocol::formats::description::Interface;
+use shm_protocol::lock;
+use shm_protocol::lv2::abi::bytes;
+use shm_protocol::lv2::options;
+use shm_protocol::rpc::editor::{ExternalWidget, ProgramsInterface, ToEditor, Transfer, uris};
 
 use super::controller::Controller;
 use super::{Editor, refusal};
-use crate::entry::guard;
-use crate::features::Features;
 use crate::host::Host;
+use crate::host::features::Features;
 use crate::instance::Instance;
-use crate::{catalog, registry};
+use crate::lv2::entry::guard;
+use crate::registry;
+use crate::registry::catalog;
 
 /// The rate of a stand-in instance where the host states none.
 const DEFAULT_RATE: f64 = 48_000.0;
@@ -110,7 +112,7 @@ unsafe extern "C" fn instantiate(
 /// apart from its plugins, perhaps in another process, does not say which instance it means.
 fn stand_in(uri: &CStr, host: Host, controller: &Controller) -> Option<Arc<Instance>> {
     let host = Arc::new(host);
-    let rate = controller.option(&host, shm_protocol::uris::SAMPLE_RATE);
+    let rate = controller.option(&host, shm_protocol::lv2::uris::SAMPLE_RATE);
     let rate = rate.and_then(|(kind, body)| host.types.number(kind, body));
     let made = catalog::describe(uri, None).and_then(|(bundle, mut plugin)| {
         // Its editor's crashes need not take a group's music with them.

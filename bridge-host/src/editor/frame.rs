@@ -10,7 +10,7 @@
 use std::ffi::CStr;
 use std::time::{Duration, Instant};
 
-use shm_protocol::editor::Kind;
+use shm_protocol::rpc::editor::Kind;
 
 use super::display::{Display, Event, Size, Window, atoms, watch};
 

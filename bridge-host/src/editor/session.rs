@@ -6,10 +6,12 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use shm_protocol::description::PortKind;
-use shm_protocol::editor::{FromEditor, Opening, Question, Queue, ToEditor, Transfer, uris};
-use shm_protocol::message::OptionValue;
-use shm_protocol::{atom, futex, narrow};
+use shm_protocol::formats::description::PortKind;
+use shm_protocol::lv2::atom;
+use shm_protocol::narrow;
+use shm_protocol::rpc::editor::{FromEditor, Opening, Question, Queue, ToEditor, Transfer, uris};
+use shm_protocol::rpc::message::OptionValue;
+use shm_protocol::sys::futex;
 
 use super::desk::{Desk, Ticket};
 use super::display::{Size, Window};

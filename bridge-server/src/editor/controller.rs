@@ -10,14 +10,14 @@ use lv2_sys::{
     LV2_Feature, LV2UI_Port_Map, LV2UI_Port_Subscribe, LV2UI_Request_Value, LV2UI_Resize,
     LV2UI_Touch,
 };
-use shm_protocol::abi::bytes;
-use shm_protocol::description::Plugin;
-use shm_protocol::editor::{
+use shm_protocol::formats::description::Plugin;
+use shm_protocol::lv2::abi::bytes;
+use shm_protocol::rpc::editor::{
     ExternalHost, FromEditor, MAX_WRITE_SIZE, Opening, Question, Queue, ToEditor, Transfer, uris,
 };
 use shm_protocol::{lock, narrow};
 
-use crate::features::Features;
+use crate::plugin::features::Features;
 
 /// A host that takes longer to answer is taken to have agreed: jalv answers when its dialog closes.
 const ANSWER_PATIENCE: Duration = Duration::from_millis(500);

@@ -3,7 +3,7 @@
 use std::ffi::{c_char, c_int, c_ulong, c_void};
 use std::ptr;
 
-use shm_protocol::editor::Kind;
+use shm_protocol::rpc::editor::Kind;
 
 use super::toolkit::{Container, Release};
 

@@ -3,8 +3,8 @@
 use std::ffi::{CStr, c_char, c_int, c_void};
 use std::ptr;
 
-use shm_protocol::editor::Kind;
-use shm_protocol::editor::functions::Resident;
+use shm_protocol::rpc::editor::Kind;
+use shm_protocol::rpc::editor::functions::Resident;
 
 use super::toolkit::{Container, Release};
 

@@ -2,8 +2,8 @@
 
 use std::ffi::{CStr, c_int, c_void};
 
-use shm_protocol::editor::Kind;
-use shm_protocol::editor::functions::Resident;
+use shm_protocol::rpc::editor::Kind;
+use shm_protocol::rpc::editor::functions::Resident;
 
 use super::{gtk, qt};
 

@@ -10,18 +10,19 @@ use lv2_sys::{
     LV2_Extension_Data_Feature, LV2_Options_Interface, LV2UI_Descriptor, LV2UI_Idle_Interface,
     LV2UI_Resize, LV2UI_Show_Interface,
 };
-use shm_protocol::description::Interface;
-use shm_protocol::editor::functions::Resident;
-use shm_protocol::editor::{
+use shm_protocol::formats::description::Interface;
+use shm_protocol::lv2::options::Array;
+use shm_protocol::rpc::editor::functions::Resident;
+use shm_protocol::rpc::editor::{
     self, Description, ExternalWidget, FromEditor, Kind, Opening, ProgramsInterface, ToEditor, uris,
 };
-use shm_protocol::options::Array;
 
 use super::controller::{self, Controller};
 use super::toolkit::{self, Container};
-use crate::features::Features;
-use crate::member::Member;
-use crate::{library, urid};
+use crate::host::urid;
+use crate::instance::Member;
+use crate::plugin::features::Features;
+use crate::plugin::library;
 
 /// Idle calls a second where the host states no rate, as with suil. It is also the least.
 const DEFAULT_RATE: f64 = 30.0;

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use nix::sched::{CpuSet, sched_getcpu, sched_setaffinity};
 use nix::unistd::Pid;
-use shm_protocol::description::{PortKind, Role};
+use shm_protocol::formats::description::{PortKind, Role};
 
 use super::stimulus::Stimulus;
 use super::trace::note;

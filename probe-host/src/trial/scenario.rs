@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use shm_protocol::description::Plugin;
-use shm_protocol::uris;
+use shm_protocol::formats::description::Plugin;
+use shm_protocol::lv2::uris;
 
 use crate::{Host, Random, Target};
 

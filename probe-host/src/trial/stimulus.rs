@@ -1,7 +1,7 @@
 //! The noise, MIDI and automation of a scenario.
 
-use shm_protocol::description::{PortKind, Role};
-use shm_protocol::uris;
+use shm_protocol::formats::description::{PortKind, Role};
+use shm_protocol::lv2::uris;
 
 use super::{Parameter, Scenario};
 use crate::urid::Uri;

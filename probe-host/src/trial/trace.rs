@@ -1,7 +1,7 @@
 //! Everything that a plugin gave out during a scenario.
 
 use serde::{Deserialize, Serialize};
-use shm_protocol::description::{Port, PortKind, Role};
+use shm_protocol::formats::description::{Port, PortKind, Role};
 
 use crate::{Event, Instance, Property, State, StateError};
 

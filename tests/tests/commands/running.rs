@@ -7,7 +7,7 @@ use end_to_end::{ChildHost, FIXTURE, Fixture, Run, Sandbox, wait_for, wait_until
 use nix::sched::{CloneFlags, unshare};
 use probe_host::{Host, Instance, Target};
 use serde_json::Value;
-use shm_protocol::report::{Frame, Report};
+use shm_protocol::formats::report::{Frame, Report};
 
 use crate::{rows, run};
 

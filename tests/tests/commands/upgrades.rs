@@ -5,7 +5,7 @@ use std::path::Path;
 
 use end_to_end::{Run, Sandbox};
 use probe_host::{Host, Target};
-use shm_protocol::description::{INDEX_FILE, STUB_FILE, server_file};
+use shm_protocol::formats::description::{INDEX_FILE, STUB_FILE, server_file};
 
 use crate::amp::{self, Amp, URI};
 use crate::playback::Played;

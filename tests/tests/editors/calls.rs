@@ -3,8 +3,8 @@
 use end_to_end::{Desktop, Fixture, Run, process, wait_for, wait_until};
 use lv2_sys::{LV2_Options_Interface, LV2UI_Resize};
 use probe_host::{Opt, Target, urid};
-use shm_protocol::description::Interface;
-use shm_protocol::editor::{ExternalWidget, ProgramsInterface, uris};
+use shm_protocol::formats::description::Interface;
+use shm_protocol::rpc::editor::{ExternalWidget, ProgramsInterface, uris};
 
 use crate::host::{
     BUSY, Editor, Player, SCALE_FACTOR, first_status, on_desktop, option_array, take_calls,
@@ -47,7 +47,7 @@ fn everything_crosses(bits: u8, flags: &str) {
 
         fixture.forget();
         editor.port_event(0, 0, &0.5_f32);
-        let int = urid::map(shm_protocol::uris::ATOM_INT);
+        let int = urid::map(shm_protocol::lv2::uris::ATOM_INT);
         editor.port_event(3, urid::map(uris::EVENT_TRANSFER), &[4, int, 42]);
         let mut scale = option_array(&Opt::float(SCALE_FACTOR, 2.0));
         // SAFETY: each interface has its type, and the editor is live.

@@ -3,7 +3,7 @@
 use std::fs;
 
 use end_to_end::{FIXTURE, Fixture, Run, Sandbox};
-use shm_protocol::description::Index;
+use shm_protocol::formats::description::Index;
 
 use crate::wrap;
 

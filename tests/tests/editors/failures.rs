@@ -2,8 +2,8 @@
 
 use end_to_end::{Desktop, Run, in_child, process, wait_until};
 use probe_host::urid;
-use shm_protocol::editor::uris;
-use shm_protocol::status::{EditorState, State};
+use shm_protocol::rpc::editor::uris;
+use shm_protocol::rpc::status::{EditorState, State};
 
 use crate::host::{Player, first_status, on_desktop, take_calls};
 
@@ -98,7 +98,7 @@ fn editor_that_is_frozen_from_the_start_lets_the_host_go_on_and_restart_replaces
 
 /// As `lv2bridge restart` does, but without touching the hosts of other tests.
 fn restart() {
-    let request = shm_protocol::status::Request::Restart(vec![first_status().id]);
+    let request = shm_protocol::rpc::status::Request::Restart(vec![first_status().id]);
     let sockets = probe_host::status::sockets_of(std::process::id()).unwrap();
     assert_eq!(sockets[0].ask(&request).unwrap().len(), 1);
 }

@@ -10,10 +10,13 @@ use lv2_sys::{
     LV2UI_Port_Subscribe, LV2UI_Request_Value, LV2UI_Show_Interface, LV2UI_Touch,
 };
 use probe_host::{Host, Instance, Opt, Target, status, urid};
-use shm_protocol::editor::functions::Resident;
-use shm_protocol::editor::{ExternalHost, stub_uri, uris};
-use shm_protocol::message::OptionValue;
-use shm_protocol::{abi, atom, narrow, options};
+use shm_protocol::lv2::abi;
+use shm_protocol::lv2::atom;
+use shm_protocol::lv2::options;
+use shm_protocol::narrow;
+use shm_protocol::rpc::editor::functions::Resident;
+use shm_protocol::rpc::editor::{ExternalHost, stub_uri, uris};
+use shm_protocol::rpc::message::OptionValue;
 
 /// What the host's `requestValue` answers.
 pub const BUSY: u32 = 1;
@@ -158,7 +161,7 @@ impl Player {
 }
 
 /// The first instance in this process, as `lv2bridge status` has it.
-pub fn first_status() -> shm_protocol::status::Instance {
+pub fn first_status() -> shm_protocol::rpc::status::Instance {
     status::own().unwrap().remove(0)
 }
 
@@ -178,20 +181,20 @@ impl Editor {
         let options = Box::leak(Box::new(option_array(&Opt::float(SCALE_FACTOR, 1.5))));
         let offered = [
             (
-                shm_protocol::uris::URID_UNMAP,
+                shm_protocol::lv2::uris::URID_UNMAP,
                 keep(LV2_URID_Unmap {
                     handle,
                     unmap: Some(unmap),
                 }),
             ),
             (
-                shm_protocol::uris::URID_MAP,
+                shm_protocol::lv2::uris::URID_MAP,
                 keep(LV2_URID_Map {
                     handle,
                     map: Some(map),
                 }),
             ),
-            (shm_protocol::uris::OPTIONS, options.as_raw().cast()),
+            (shm_protocol::lv2::uris::OPTIONS, options.as_raw().cast()),
             (
                 uris::TOUCH,
                 keep(LV2UI_Touch {

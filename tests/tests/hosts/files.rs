@@ -8,7 +8,7 @@ use std::process::Command;
 
 use end_to_end::{Run, Sandbox, i386_root};
 use probe_host::Target;
-use shm_protocol::description::PortKind;
+use shm_protocol::formats::description::PortKind;
 
 use crate::{AMP, DELAY, SAMPLER, sides, sound};
 

@@ -5,7 +5,7 @@ use std::path::Path;
 
 use end_to_end::{Sandbox, in_child};
 use probe_host::{Atom, Host, Instance, Random, State, Target};
-use shm_protocol::description::PortKind;
+use shm_protocol::formats::description::PortKind;
 
 use crate::{SAMPLER, sound};
 

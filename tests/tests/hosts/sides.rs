@@ -4,7 +4,7 @@ use std::fs;
 use std::process::Command;
 
 use end_to_end::{Background, Finished, Run, Sandbox};
-use shm_protocol::description::STUB_FILE;
+use shm_protocol::formats::description::STUB_FILE;
 
 const LOADER_RECORD: &str = "tmp/loader";
 

@@ -3,7 +3,7 @@
 use end_to_end::{PATIENCE, Run};
 use probe_host::trial::{Runner, Scenario};
 use probe_host::{Host, Target};
-use shm_protocol::description::Index;
+use shm_protocol::formats::description::Index;
 
 use crate::corpus::{PACKAGES, sandbox_with};
 

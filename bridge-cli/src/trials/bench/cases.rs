@@ -4,7 +4,7 @@ use std::fs;
 
 use anyhow::{Context, Result};
 use probe_host::Target;
-use shm_protocol::description::{Index, Mode, Port, Settings};
+use shm_protocol::formats::description::{Index, Mode, Port, Settings};
 
 use super::case::Case;
 use super::contenders::{Contenders, Rows};

@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use probe_host::Target;
-use shm_protocol::description::{Mode, Settings};
+use shm_protocol::formats::description::{Mode, Settings};
 
 use super::case::Case;
 use super::child;

@@ -9,8 +9,8 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use probe_host::{Atom, Host, Instance, Pacer, Random, Target, Worker, status};
 use serde::{Deserialize, Serialize};
-use shm_protocol::description::PortKind;
-use shm_protocol::status::State;
+use shm_protocol::formats::description::PortKind;
+use shm_protocol::rpc::status::State;
 
 use super::floor::{Leg, Peer, Pinned, Way};
 use super::process;
@@ -288,7 +288,7 @@ fn recovery(chain: &Chain) -> Result<Vec<f64>> {
         .context("the stub has no status socket")?;
     let stub = || {
         socket
-            .ask(&shm_protocol::status::Request::List)?
+            .ask(&shm_protocol::rpc::status::Request::List)?
             .pop()
             .context("the stub lists no instance")
     };

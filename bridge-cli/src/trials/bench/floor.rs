@@ -12,8 +12,8 @@ use nix::sys::signal::{Signal, kill};
 use nix::sys::wait::waitpid;
 use nix::unistd::{ForkResult, Pid, fork};
 use serde::{Deserialize, Serialize};
-use shm_protocol::futex::{MILLISECOND, now};
-use shm_protocol::handoff::{Baton, Bell};
+use shm_protocol::shm::handoff::{Baton, Bell};
+use shm_protocol::sys::futex::{MILLISECOND, now};
 
 const CALLER: u32 = 0;
 const PEER: u32 = 1;

@@ -4,8 +4,8 @@ use plugin_turtle::vocabulary::{lv2, rdf};
 use plugin_turtle::{Graph, Node, PluginData};
 use probe_host::trial::{Parameter, Range, Scenario};
 use probe_host::urid::Uri;
-use shm_protocol::description::PortKind;
-use shm_protocol::uris;
+use shm_protocol::formats::description::PortKind;
+use shm_protocol::lv2::uris;
 
 const ENUMERATION: &str = "http://lv2plug.in/ns/lv2core#enumeration";
 const SAMPLE_RATE: &str = "http://lv2plug.in/ns/lv2core#sampleRate";

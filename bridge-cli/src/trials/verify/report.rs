@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use serde::Serialize;
-use shm_protocol::description::{Mode, Plugin, Settings};
+use shm_protocol::formats::description::{Mode, Plugin, Settings};
 
 use super::verdict::Verdict;
 use crate::catalog::Original;

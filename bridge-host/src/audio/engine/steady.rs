@@ -6,9 +6,10 @@
 
 use std::mem::MaybeUninit;
 
-use shm_protocol::block::{self, Reply, Request, flag};
-use shm_protocol::memory::Cursor;
-use shm_protocol::{fpu, try_lock};
+use shm_protocol::shm::block::{self, Reply, Request, flag};
+use shm_protocol::sys::fpu;
+use shm_protocol::sys::memory::Cursor;
+use shm_protocol::try_lock;
 
 use super::Engine;
 use crate::audio::Audio;

@@ -2,14 +2,14 @@
 
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
-use shm_protocol::block::{self, Reply};
+use shm_protocol::shm::block::{self, Reply};
 
 use super::{Flight, Flights};
 use crate::audio::conduit::{Conduit, Patience};
 use crate::audio::staging::{Piece, Staging};
 use crate::audio::turn::{Turn, Waiting};
 use crate::audio::{Audio, pace};
-use crate::failure::Trigger;
+use crate::supervisor::failure::Trigger;
 
 impl Flights {
     /// Takes in the replies whose output is due before `time`, as far as the turn waits for them.

@@ -1,0 +1,4 @@
+//! The functions that a host calls. They convert their arguments, keep panics from the host, and
+//! call the layers below.
+
+pub mod entry;

@@ -1,0 +1,67 @@
+//! How the instances of one group find their server.
+//!
+//! They may belong to different copies of the stub, which share no memory. So they meet at an abstract
+//! socket: whoever can bind it starts the server on it, and the others connect. The name is free again
+//! the moment that the server ends.
+
+use std::io;
+use std::os::fd::{AsRawFd, OwnedFd};
+
+use nix::errno::Errno;
+use nix::sys::socket::{
+    self, AddressFamily, Backlog, SockFlag, SockType, UnixAddr, sockopt::PeerCredentials,
+};
+use shm_protocol::rpc::message::PROTOCOL;
+
+pub enum Meeting {
+    /// The group has a server, at the other end of this socket.
+    Joined(OwnedFd),
+    /// It has none yet. This is the socket, and the listener to start a server on.
+    Founded(OwnedFd, OwnedFd),
+    /// Another member is founding it just now.
+    Busy,
+    /// Another process has taken the name.
+    Foreign,
+}
+
+/// FNV-1a, which unlike Rust's own hash is the same in every build.
+fn digest(name: &str) -> u64 {
+    name.bytes().fold(0xcbf2_9ce4_8422_2325, |hash, byte| {
+        (hash ^ u64::from(byte)).wrapping_mul(0x0100_0000_01b3)
+    })
+}
+
+pub fn meet(group: &str, bits: u8) -> io::Result<Meeting> {
+    let (user, host) = (nix::unistd::geteuid(), nix::unistd::getpid());
+    let name = format!(
+        "lv2bridge/{user}/group/{host}/{}/{PROTOCOL}/{bits}/{:x}",
+        env!("CARGO_PKG_VERSION"),
+        digest(group)
+    );
+    let address = UnixAddr::new_abstract(name.as_bytes())?;
+    let open = |flags| {
+        socket::socket(
+            AddressFamily::Unix,
+            SockType::Stream,
+            SockFlag::SOCK_CLOEXEC | flags,
+            None,
+        )
+    };
+    let listener = open(SockFlag::empty())?;
+    let listener = match socket::bind(listener.as_raw_fd(), &address) {
+        Ok(()) => socket::listen(&listener, Backlog::MAXCONN).map(|()| Some(listener))?,
+        Err(Errno::EADDRINUSE) => None,
+        Err(error) => return Err(error.into()),
+    };
+    let near = open(SockFlag::SOCK_NONBLOCK)?;
+    match (socket::connect(near.as_raw_fd(), &address), listener) {
+        (Ok(()), Some(listener)) => Ok(Meeting::Founded(near, listener)),
+        // The peer of a connection is whoever called `listen`.
+        (Ok(()), None) if socket::getsockopt(&near, PeerCredentials)?.pid() == host.as_raw() => {
+            Ok(Meeting::Joined(near))
+        }
+        (Ok(()), None) => Ok(Meeting::Foreign),
+        (Err(Errno::ECONNREFUSED | Errno::EAGAIN | Errno::EINTR), _) => Ok(Meeting::Busy),
+        (Err(error), _) => Err(error.into()),
+    }
+}

@@ -1,0 +1,206 @@
+//! The server's last moments: release the host, write on the board what happened, and go.
+//!
+//! Everything after [`install`] may run in a signal handler, with the heap in any state.
+
+pub mod context;
+
+use std::ffi::{CStr, c_int, c_void};
+use std::io::{self, Write};
+use std::os::fd::OwnedFd;
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
+
+use shm_protocol::shm::server_page::{Board, Fate, HANG_SIGNAL};
+
+use crate::crash::context::Route;
+use crate::sys::signals;
+use crate::sys::stderr;
+
+const MAX_FRAMES: usize = 48;
+const FATAL: [c_int; 8] = [
+    libc::SIGSEGV,
+    libc::SIGBUS,
+    libc::SIGILL,
+    libc::SIGFPE,
+    libc::SIGABRT,
+    libc::SIGTRAP,
+    libc::SIGSYS,
+    HANG_SIGNAL,
+];
+
+struct Installed {
+    board: Board,
+    fd: OwnedFd,
+    pid: u32,
+}
+
+static INSTALLED: OnceLock<Installed> = OnceLock::new();
+/// The thread that is ending the process, or zero.
+static DYING: AtomicU32 = AtomicU32::new(0);
+
+unsafe extern "C" {
+    fn on_exit(handler: extern "C" fn(c_int, *mut c_void), argument: *mut c_void) -> c_int;
+    fn _Unwind_Backtrace(
+        visit: extern "C" fn(*mut c_void, *mut c_void) -> c_int,
+        argument: *mut c_void,
+    ) -> c_int;
+    fn _Unwind_GetIPInfo(frame: *mut c_void, interrupted: *mut c_int) -> usize;
+}
+
+pub fn install() -> io::Result<()> {
+    let (board, fd) = Board::create()?;
+    INSTALLED.get_or_init(|| Installed {
+        board,
+        fd,
+        pid: std::process::id(),
+    });
+    let print = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        print(panic);
+        std::process::abort();
+    }));
+    // SAFETY: both handlers only call `die`.
+    unsafe {
+        FATAL
+            .iter()
+            .for_each(|&signal| signals::handle(signal, on_signal));
+        on_exit(on_plugin_exit, std::ptr::null_mut());
+    }
+    Ok(())
+}
+
+fn installed() -> &'static Installed {
+    INSTALLED.get().expect("the board is made at start-up")
+}
+
+pub fn board() -> &'static Board {
+    &installed().board
+}
+
+pub fn board_fd() -> &'static OwnedFd {
+    &installed().fd
+}
+
+extern "C" fn on_signal(signal: c_int) {
+    die(Fate::Signal, signal)
+}
+
+extern "C" fn on_plugin_exit(status: c_int, _: *mut c_void) {
+    // A child that the plugin has forked may exit as it likes.
+    if std::process::id() == installed().pid {
+        die(Fate::Exit, status)
+    }
+}
+
+/// Ends the process without running the plugin's exit handlers, which could hang or crash.
+pub fn exit(status: i32) -> ! {
+    // SAFETY: `_exit` has no preconditions.
+    unsafe { libc::_exit(status) }
+}
+
+pub fn die(fate: Fate, detail: i32) -> ! {
+    if std::process::id() != installed().pid {
+        exit(128 + detail);
+    }
+    let thread = context::thread();
+    match DYING.compare_exchange(0, thread, SeqCst, SeqCst) {
+        Ok(_) => record(fate, detail),
+        // The stack was too broken to walk.
+        Err(first) if first == thread => {}
+        Err(_) => {
+            release_host();
+            loop {
+                nix::unistd::pause();
+            }
+        }
+    }
+    exit(1)
+}
+
+fn release_host() {
+    context::with_route(|route| {
+        if let Route::Ring(ring, _) = route {
+            ring.set_dying();
+            ring.header().baton.hand_back(context::thread());
+        }
+    });
+}
+
+fn record(fate: Fate, detail: i32) {
+    let board = board();
+    board.detail.store(detail, SeqCst);
+    board
+        .place
+        .store(context::place().map_or(0, |place| place as u32), SeqCst);
+    board.member.store(context::member(), SeqCst);
+    board.fate.store(fate as u32, SeqCst);
+    release_host();
+    // Walking the stack takes the loader's lock, which another thread may never give up.
+    nix::unistd::alarm::set(1);
+    stderr::flush();
+    if matches!(fate, Fate::Signal | Fate::Exit) {
+        let mut walk = Walk {
+            started: fate == Fate::Exit,
+            frames: 0,
+        };
+        // SAFETY: `visit` takes its argument for the `Walk` that it is.
+        unsafe { _Unwind_Backtrace(visit, (&raw mut walk).cast()) };
+    }
+}
+
+struct Walk {
+    /// Whether the signal handler's own frames are behind us.
+    started: bool,
+    frames: usize,
+}
+
+extern "C" fn visit(frame: *mut c_void, walk: *mut c_void) -> c_int {
+    let mut interrupted = 0;
+    // SAFETY: the unwinder passes its frame, and the argument that `record` gave it.
+    let (address, walk) = unsafe {
+        (
+            _Unwind_GetIPInfo(frame, &mut interrupted),
+            &mut *walk.cast::<Walk>(),
+        )
+    };
+    walk.started |= interrupted != 0;
+    if walk.started && (address != 0 || interrupted != 0) {
+        // A return address lies just past its call.
+        write_frame(address - usize::from(interrupted == 0));
+        walk.frames += 1;
+    }
+    c_int::from(walk.frames >= MAX_FRAMES)
+}
+
+fn write_frame(address: usize) {
+    // SAFETY: an all-zero `Dl_info` is valid, and `dladdr` accepts any address.
+    let place = unsafe {
+        let mut place: libc::Dl_info = std::mem::zeroed();
+        libc::dladdr(address as *const c_void, &mut place);
+        place
+    };
+    let mut offset = io::Cursor::new([0; 20]);
+    let _ = write!(
+        offset,
+        "{:x}",
+        address.wrapping_sub(place.dli_fbase as usize)
+    );
+    let text = &board().backtrace;
+    text.push(
+        offset
+            .get_ref()
+            .split(|&byte| byte == 0)
+            .next()
+            .unwrap_or(&[]),
+    );
+    for name in [place.dli_sname, place.dli_fname] {
+        text.push(b"\t");
+        if !name.is_null() {
+            // SAFETY: `dladdr` gives terminated strings.
+            let name = unsafe { CStr::from_ptr(name) }.to_bytes();
+            // Cut so that the innermost frames are not pushed out of the text.
+            text.push(&name[..name.len().min(160)]);
+        }
+    }
+    text.push(b"\n");
+}

@@ -1,0 +1,274 @@
+//! The buffers that the plugin's ports are connected to.
+//!
+//! They are private to the server and lie between guard pages. A plugin that writes past one faults
+//! at once, a late plugin never sees the next block arrive, and none is given a pointer into the ring.
+
+use std::hash::{DefaultHasher, Hasher};
+use std::{io, ptr};
+
+use shm_protocol::lv2::atom::Types;
+use shm_protocol::shm::block::{self, Request};
+use shm_protocol::shm::layout::Layout;
+use shm_protocol::sys::memory::{self, Cursor, Pages};
+
+use crate::instance::Member;
+use crate::instance::atom_buffer::AtomBuffer;
+
+const FLOAT: usize = size_of::<f32>();
+
+/// Whether two runs of controls differ within the shorter. Like a cursor, it avoids the C library.
+#[inline(always)]
+fn differ(left: &[u8], right: &[u8]) -> bool {
+    let pairs = left.as_chunks::<FLOAT>().0.iter().zip(right.as_chunks().0);
+    pairs.fold(false, |differ, (left, right)| differ | (left != right))
+}
+
+/// Where a port is connected.
+#[derive(Clone, Copy)]
+struct Connection {
+    /// Its buffer's address. A signal's is another's when the host runs in place.
+    buffer: usize,
+    /// Whether it is connected to null instead.
+    is_null: bool,
+}
+
+pub struct Buffers {
+    layout: Layout,
+    /// The inputs, then the outputs.
+    controls: Pages,
+    /// The control inputs as the host last sent them.
+    sent_controls: Vec<u8>,
+    /// The control outputs as the host last got them.
+    replied_controls: Vec<u8>,
+    signals: Vec<Pages>,
+    /// For each signal, the one whose buffer it uses.
+    wires: Vec<usize>,
+    atom_inputs: Vec<AtomBuffer>,
+    atom_outputs: Vec<AtomBuffer>,
+    /// By port index.
+    connections: Vec<Connection>,
+    frames: usize,
+}
+
+impl Buffers {
+    /// Makes the buffers, with default values, and connects every port.
+    pub fn new(member: &Member, layout: Layout) -> io::Result<Self> {
+        let ports = &member.description.ports;
+        let controls = || layout.control_inputs.iter().chain(&layout.control_outputs);
+        let atoms = |ports: &[_]| {
+            ports
+                .iter()
+                .map(|port| AtomBuffer::new(*port, &member.host.types))
+                .collect::<io::Result<Vec<_>>>()
+        };
+        let mut buffers = Self {
+            controls: Pages::guarded(FLOAT * controls().count())?,
+            sent_controls: vec![0; FLOAT * layout.control_inputs.len()],
+            replied_controls: Vec::new(),
+            signals: layout
+                .signals
+                .iter()
+                .map(|_| Pages::guarded(FLOAT * layout.max_frames as usize))
+                .collect::<io::Result<_>>()?,
+            wires: (0..layout.signals.len()).collect(),
+            atom_inputs: atoms(&layout.atom_inputs)?,
+            atom_outputs: atoms(&layout.atom_outputs)?,
+            connections: vec![
+                Connection {
+                    buffer: 0,
+                    is_null: false
+                };
+                ports.len()
+            ],
+            frames: 0,
+            layout: layout.clone(),
+        };
+        for (value, &index) in buffers.controls.chunks_exact_mut(FLOAT).zip(controls()) {
+            value.copy_from_slice(&ports[index as usize].default.to_ne_bytes());
+            buffers.connections[index as usize].buffer = value.as_mut_ptr().expose_provenance();
+        }
+        let size = buffers.sent_controls.len();
+        buffers
+            .sent_controls
+            .copy_from_slice(&buffers.controls[..size]);
+        buffers.replied_controls = buffers.controls[size..].to_vec();
+        let signals = layout
+            .signals
+            .iter()
+            .copied()
+            .zip(buffers.signals.iter().map(Pages::as_raw));
+        let atoms = buffers
+            .atom_inputs
+            .iter()
+            .chain(&buffers.atom_outputs)
+            .map(|atom| (atom.port.index, atom.as_raw()));
+        for (index, buffer) in signals.chain(atoms) {
+            buffers.connections[index as usize].buffer = buffer.expose_provenance();
+        }
+        (0..)
+            .take(ports.len())
+            .for_each(|index| buffers.connect(member, index));
+        Ok(buffers)
+    }
+
+    #[cold]
+    fn connect(&self, member: &Member, index: u32) {
+        let Connection { buffer, is_null } = self.connections[index as usize];
+        member.plugin.connect(
+            index,
+            ptr::with_exposed_provenance_mut(if is_null { 0 } else { buffer }),
+        );
+    }
+
+    /// Fetches the pages that a short block touches. Each misses the TLB after a switch of process.
+    #[inline(always)]
+    pub fn prefetch(&self) {
+        memory::prefetch(self.controls.as_raw(), 1);
+        memory::prefetch(self.sent_controls.as_ptr(), 1);
+        memory::prefetch(self.wires.as_ptr(), 1);
+        for signal in self.signals.iter().take(4) {
+            memory::prefetch(signal.as_raw(), 256);
+        }
+    }
+
+    /// Sets control inputs by port index.
+    pub fn set_controls(&mut self, values: &[(u32, f32)]) {
+        for (index, value) in values {
+            if let Ok(place) = self.layout.control_inputs.binary_search(index) {
+                self.controls[FLOAT * place..][..FLOAT].copy_from_slice(&value.to_ne_bytes());
+                self.sent_controls[FLOAT * place..][..FLOAT].copy_from_slice(&value.to_ne_bytes());
+            }
+        }
+    }
+
+    /// Takes in a request's ports, and says whether they may change the plugin's state.
+    #[inline(always)]
+    pub fn read(&mut self, member: &Member, request: &Request, input: &mut Cursor) -> Option<bool> {
+        let mut changed = false;
+        if request.has(block::RUN) {
+            for &index in &self.layout.optional {
+                let is_null = input.get::<u32>()? == 0;
+                if std::mem::replace(&mut self.connections[index as usize].is_null, is_null)
+                    != is_null
+                {
+                    self.connect(member, index);
+                }
+            }
+        }
+        let (inputs, outputs) = self.controls.split_at_mut(self.sent_controls.len());
+        if request.has(block::RUN | block::PROGRAM) {
+            input.read(inputs)?;
+            changed = differ(inputs, &self.sent_controls);
+            if changed {
+                self.sent_controls.copy_from_slice(inputs);
+            }
+        }
+        if request.has(block::SEEDED_CONTROLS) {
+            for (value, replied) in outputs
+                .as_chunks_mut::<FLOAT>()
+                .0
+                .iter_mut()
+                .zip(self.replied_controls.as_chunks().0)
+            {
+                let hosts = input.get()?;
+                // What the plugin wrote outside a block, as in `activate`, would be in the host's buffer.
+                if value == replied {
+                    *value = hosts;
+                }
+            }
+        }
+        if request.has(block::RUN) {
+            self.frames =
+                Some(request.frames).filter(|&frames| frames <= self.layout.max_frames)? as usize;
+            self.read_signals(member, request.has(block::SEEDED), input)?;
+            let types = &member.host.types;
+            for atom in &mut self.atom_inputs {
+                changed |= atom.read(types, input)?;
+            }
+            for atom in &mut self.atom_outputs {
+                atom.open(input)?;
+            }
+            for atom in self
+                .atom_inputs
+                .iter_mut()
+                .filter(|_| request.has(block::PROLOGUE))
+            {
+                atom.read_prologue(input)?;
+            }
+            self.atom_inputs.iter_mut().for_each(AtomBuffer::present);
+        }
+        Some(changed)
+    }
+
+    #[inline(always)]
+    fn read_signals(&mut self, member: &Member, is_seeded: bool, input: &mut Cursor) -> Option<()> {
+        for place in 0..self.signals.len() {
+            let wire = input.get::<u32>()?;
+            let frames = &mut self.signals[place][..FLOAT * self.frames];
+            let wire = if wire == block::UNCONNECTED {
+                frames.fill(0);
+                place
+            } else {
+                if wire as usize == place
+                    && (is_seeded || place < self.layout.signal_inputs as usize)
+                {
+                    input.read(frames)?;
+                }
+                wire as usize
+            };
+            if self.wires[place] != wire {
+                let index = self.layout.signals[place];
+                self.connections[index as usize].buffer =
+                    self.signals.get(wire)?.as_raw().expose_provenance();
+                self.wires[place] = wire;
+                self.connect(member, index);
+            }
+        }
+        Some(())
+    }
+
+    #[inline(always)]
+    fn signal_outputs(&self) -> impl Iterator<Item = &[u8]> {
+        self.wires[self.layout.signal_inputs as usize..]
+            .iter()
+            .map(|&wire| &self.signals[wire][..FLOAT * self.frames])
+    }
+
+    /// Tells whether a call after `run` has written to the signal outputs.
+    #[cold]
+    pub fn signal_digest(&self) -> u64 {
+        let mut hasher = DefaultHasher::new();
+        self.signal_outputs()
+            .for_each(|frames| hasher.write(frames));
+        hasher.finish()
+    }
+
+    /// Whether the control inputs are no longer as the host sent them.
+    #[inline(always)]
+    pub fn has_rewritten_controls(&self) -> bool {
+        differ(&self.controls, &self.sent_controls)
+    }
+
+    /// Writes a reply's ports, and says whether the plugin announces a change of its state.
+    #[inline(always)]
+    pub fn write(&mut self, types: &Types, flags: u32, output: &mut Cursor) -> Option<bool> {
+        let (inputs, outputs) = self.controls.split_at(self.sent_controls.len());
+        output.write(outputs)?;
+        Cursor::over(&mut self.replied_controls).write(outputs)?;
+        if flags & (block::PROGRAM | block::REWRITTEN) != 0 {
+            let sent = self.sent_controls.as_chunks::<FLOAT>().0;
+            for (sent, left) in sent.iter().zip(inputs.as_chunks().0) {
+                output.put([*sent, *left])?;
+            }
+        }
+        if flags & block::SIGNALS != 0 {
+            self.signal_outputs()
+                .try_for_each(|frames| output.write(frames))?;
+        }
+        self.atom_outputs
+            .iter_mut()
+            .try_fold(false, |changed, atom| {
+                Some(changed | atom.write(types, output)?)
+            })
+    }
+}

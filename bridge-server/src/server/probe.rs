@@ -1,0 +1,36 @@
+//! `--probe`: tells `lv2bridge wrap` whether a library yields its plugins, and their interfaces.
+
+use std::ffi::OsString;
+use std::fs::File;
+use std::io::{self, Write};
+use std::os::fd::AsFd;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+use shm_protocol::formats::description::Probe;
+
+use crate::plugin::Extensions;
+use crate::plugin::features::Features;
+use crate::plugin::library::Library;
+
+pub fn run(binary: &Path, bundle: &Path, uris: &[OsString]) -> io::Result<()> {
+    // Whatever the library prints must not get between the results.
+    let mut results = File::from(io::stdout().as_fd().try_clone_to_owned()?);
+    nix::unistd::dup2_stdout(io::stderr())?;
+    let mut features = Features::default();
+    let library = Library::open(binary, bundle, features.array());
+    for uri in uris {
+        let descriptor = library
+            .as_ref()
+            .map_err(String::clone)
+            .and_then(|library| library.descriptor(uri.as_bytes()));
+        let probe = Probe {
+            uri: uri.to_string_lossy().into(),
+            interfaces: descriptor.map(|descriptor| Extensions::of(descriptor).present()),
+        };
+        writeln!(results, "{}", serde_json::to_string(&probe)?)?;
+    }
+    // Unloading could only crash or hang.
+    std::mem::forget(library);
+    Ok(())
+}

@@ -1,0 +1,68 @@
+//! The thread that never runs plugin code, and so can always notice that the host has died.
+
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::unix::net::UnixListener;
+
+use nix::errno::Errno;
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::sys::socket::{getsockopt, sockopt::PeerCredentials};
+
+use crate::server::instances;
+use crate::server::memory_limit;
+use crate::sys::stderr;
+use crate::sys::threads;
+
+/// Watches the host and the standard error pipe, and admits a group's members from `listener`.
+pub fn start(
+    host: libc::pid_t,
+    stderr: BorrowedFd<'static>,
+    listener: Option<UnixListener>,
+) -> io::Result<()> {
+    let host_end = shm_protocol::sys::process::pidfd(host)?;
+    if nix::unistd::getppid().as_raw() != host {
+        return Err(io::Error::other("the host is gone"));
+    }
+    threads::spawn("watch", move || {
+        memory_limit::watch_from_this_thread();
+        let mut stderr = Some(stderr);
+        loop {
+            let watched = [
+                Some(host_end.as_fd()),
+                stderr,
+                listener.as_ref().map(AsFd::as_fd),
+            ];
+            let mut fds =
+                watched.map(|fd| PollFd::new(fd.unwrap_or(host_end.as_fd()), PollFlags::POLLIN));
+            let _ = poll(&mut fds, PollTimeout::NONE);
+            let [host_ended, printed, knocked] =
+                fds.map(|fd| fd.revents().unwrap_or(PollFlags::empty()));
+            if (host_ended | printed | knocked).contains(PollFlags::POLLNVAL)
+                && nix::unistd::getppid().as_raw() == host
+            {
+                instances::lose_link(&Errno::EBADF.into());
+            } else if !host_ended.is_empty() {
+                instances::lose_link(&io::ErrorKind::UnexpectedEof.into());
+            }
+            if !printed.is_empty() && !stderr::forward() && printed.contains(PollFlags::POLLHUP) {
+                stderr = None;
+            }
+            if let Some(listener) = listener.as_ref().filter(|_| !knocked.is_empty())
+                && let Err(error) = admit(listener, host)
+            {
+                eprintln!("lv2bridge-server: cannot admit a plugin to the group: {error}");
+                std::thread::sleep(std::time::Duration::from_millis(100));
+            }
+        }
+    })
+    .map(drop)
+}
+
+/// Anyone can connect to an abstract socket, so all but the host are turned away.
+fn admit(listener: &UnixListener, host: libc::pid_t) -> io::Result<()> {
+    let (socket, _) = listener.accept()?;
+    if getsockopt(&socket, PeerCredentials)?.pid() == host {
+        instances::admit(OwnedFd::from(socket).into(), true)?;
+    }
+    Ok(())
+}

@@ -1,0 +1,4 @@
+//! What is stored on disk, and so must stay readable in every later release.
+
+pub mod description;
+pub mod report;

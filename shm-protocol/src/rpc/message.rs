@@ -1,0 +1,292 @@
+//! What crosses the sockets, and the ring's mailbox.
+//!
+//! An instance has up to three channels. On the *control* and *work* channels the stub sends a [`Call`],
+//! answers each [`Callback`] that the plugin makes meanwhile, and ends with the [`Reply`]. On the *notice*
+//! channel come callbacks from threads for which no host thread waits.
+
+use std::ffi::CString;
+use std::path::PathBuf;
+
+use serde::{Deserialize, Serialize};
+use serde_bytes::ByteBuf;
+
+use crate::formats::description::{Interface, Plugin};
+use crate::lv2::atom::Types;
+use crate::shm::layout::Layout;
+use crate::shm::server_page::Place;
+
+/// Raised with every change to the messages or to the shared memory.
+pub const PROTOCOL: u32 = 2;
+/// The most bytes in one state.
+pub const MAX_STATE_SIZE: usize = 512 << 20;
+/// What each property counts towards [`MAX_STATE_SIZE`] beside its value.
+pub const PROPERTY_OVERHEAD: usize = 32;
+/// The most bytes in one worker request or response.
+pub const MAX_WORK_SIZE: usize = 1 << 20;
+/// How the reason begins when a plugin's library cannot be opened.
+pub const LIBRARY_REFUSAL: &str = "its library does not load";
+/// The descriptor on which a server finds its first socket.
+pub const SERVER_FD: i32 = 3;
+
+/// The first message on a control channel, from the server, with the descriptor of its board.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Greeting {
+    /// The server's [`PROTOCOL`]. It stays the first field.
+    pub protocol: u32,
+    /// The server's process.
+    pub pid: i32,
+    /// This instance's id among the server's members, from one.
+    pub member: u32,
+    /// How many lanes the server runs for pipelined members.
+    pub lanes: u32,
+}
+
+/// An entry of an options array.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct OptionValue {
+    /// What kind of thing `subject` is.
+    pub context: u32,
+    /// What the option is about.
+    pub subject: u32,
+    /// Its key.
+    pub key: u32,
+    /// Its value's type.
+    pub kind: u32,
+    /// Its value, unless that is null.
+    pub value: Option<ByteBuf>,
+}
+
+/// One property of a state.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Property {
+    /// Its key.
+    pub key: u32,
+    /// Its value's type.
+    pub kind: u32,
+    /// Its `LV2_State_Flags`.
+    pub flags: u32,
+    /// Its value.
+    pub value: ByteBuf,
+}
+
+/// All that the server needs to instantiate a plugin.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Load {
+    /// The original.
+    pub plugin: Plugin,
+    /// The sample rate.
+    pub rate: f64,
+    /// The features to offer: those that the server implements by URI, and any other without data.
+    pub features: Vec<CString>,
+    /// The options to state.
+    pub options: Vec<OptionValue>,
+    /// The host's URIDs that are known already.
+    pub urids: Vec<(u32, CString)>,
+    /// Those among them that the bridge itself uses.
+    pub types: Types,
+    /// Whether work goes to the host's worker.
+    pub host_worker: bool,
+    /// The host's locale, which decides how a plugin prints and parses numbers.
+    pub locale: CString,
+    /// A folder that the stub may have made, to remove if the host dies.
+    pub scratch: PathBuf,
+}
+
+/// Who wants a state saved or restored.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Origin {
+    /// The host, and which of the features that are optional for it came with the call.
+    Host {
+        /// `state:makePath`.
+        make_path: bool,
+        /// `work:schedule`.
+        schedule: bool,
+    },
+    /// The bridge, unknown to the host.
+    Bridge,
+}
+
+/// What the stub asks of the server.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Call {
+    /// Loads and instantiates. It comes first, with the notice channel. Gives [`Reply::Loaded`].
+    Load(Box<Load>),
+    /// Takes the ring that comes with it in place of any other. Gives [`Reply::Thread`].
+    Configure(Layout),
+    /// Serves [`Call::Work`] on the channel that comes with it. Gives [`Reply::Thread`].
+    OpenWorker,
+    /// Serves an [`editor`](crate::rpc::editor) on the socket that comes with it.
+    OpenEditor,
+    /// Sets control inputs, by port index, ahead of the first block.
+    SetControls(Vec<(u32, f32)>),
+    /// `activate`.
+    Activate,
+    /// `deactivate`.
+    Deactivate,
+    /// `save`, with these flags. Gives [`Reply::State`].
+    Save(Origin, u32),
+    /// `restore`, with these flags. Gives [`Reply::Status`].
+    Restore(Origin, u32),
+    /// The options interface's `get`. Gives [`Reply::Options`].
+    GetOptions(Vec<OptionValue>),
+    /// The options interface's `set`. Gives [`Reply::Status`].
+    SetOptions(Vec<OptionValue>),
+    /// `get_program`. Gives [`Reply::Program`].
+    GetProgram(u32),
+    /// `select_program` with a bank and a program, while no block runs.
+    SelectProgram(u32, u32),
+    /// The MIDI name document. Gives [`Reply::Text`].
+    Midnam,
+    /// The MIDI name document's model. Gives [`Reply::Text`].
+    MidnamModel,
+    /// Draws the inline display at a width and greatest height. Gives [`Reply::Picture`].
+    Render(u32, u32),
+    /// `work`. Gives [`Reply::Status`].
+    Work(ByteBuf),
+    /// `cleanup`. Gives [`Reply::Closed`].
+    Cleanup,
+}
+
+impl Call {
+    /// Where the plugin is during this call.
+    pub fn place(&self) -> Place {
+        match self {
+            Self::Load(_) => Place::Instantiate,
+            Self::Configure(_) | Self::SetControls(_) => Place::ConnectPort,
+            Self::Activate => Place::Activate,
+            Self::Deactivate => Place::Deactivate,
+            Self::Save(..) => Place::Save,
+            Self::Restore(..) => Place::Restore,
+            Self::GetOptions(_) | Self::SetOptions(_) => Place::Options,
+            Self::GetProgram(_) | Self::SelectProgram(..) => Place::Programs,
+            Self::Midnam | Self::MidnamModel => Place::Midnam,
+            Self::Render(..) => Place::Render,
+            Self::OpenWorker | Self::Work(_) => Place::Work,
+            Self::OpenEditor => Place::Editor,
+            Self::Cleanup => Place::Cleanup,
+        }
+    }
+}
+
+/// An inline display's picture, in 32-bit ARGB without gaps between the rows.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Picture {
+    /// In pixels.
+    pub width: u16,
+    /// In pixels.
+    pub height: u16,
+    /// The rows.
+    pub pixels: ByteBuf,
+}
+
+/// How a call ends.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Reply {
+    /// It has no result.
+    Done,
+    /// It could not be made, for this reason. The server is unharmed.
+    Refused(String),
+    /// The plugin is instantiated, and has these interfaces.
+    Loaded(Vec<Interface>),
+    /// The id of the thread that was started, or zero if none was needed.
+    Thread(u32),
+    /// The plugin's status.
+    Status(u32),
+    /// The plugin's status, and what it stored.
+    State(u32, Vec<Property>),
+    /// The plugin's status, and the options as it filled them in.
+    Options(u32, Vec<OptionValue>),
+    /// A bank, a program and its name.
+    Program(Option<(u32, u32, CString)>),
+    /// A string, unless it was null.
+    Text(Option<CString>),
+    /// A picture, unless there is none.
+    Picture(Option<Picture>),
+    /// The instance is gone. With `true` it was the last, and the server exits.
+    Closed(bool),
+}
+
+/// Which of a host's two sets of features a plugin calls.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Scope {
+    /// Those given to `instantiate`.
+    Instance,
+    /// Those given to the running `save` or `restore`.
+    Call,
+}
+
+/// What the plugin asks of the host. Strings have no terminator.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub enum Callback<'a> {
+    /// Gives the URID as [`Answer::Number`].
+    Map(#[serde(with = "serde_bytes")] &'a [u8]),
+    /// Gives the URI as [`Answer::Text`].
+    Unmap(u32),
+    /// Schedules work. Gives the status as [`Answer::Number`], or [`Answer::Nothing`] where the
+    /// host's worker must not be used and the server has to do the work itself.
+    Schedule(Scope, #[serde(with = "serde_bytes")] &'a [u8]),
+    /// Responds from `work`. Gives the status as [`Answer::Number`].
+    Respond(#[serde(with = "serde_bytes")] &'a [u8]),
+    /// Resizes a port to a number of bytes. Gives the status as [`Answer::Number`].
+    Resize(u32, u32),
+    /// Gives [`Answer::Property`].
+    Retrieve(u32),
+    /// Gives [`Answer::Text`].
+    AbstractPath(#[serde(with = "serde_bytes")] &'a [u8]),
+    /// Gives [`Answer::Text`].
+    AbsolutePath(#[serde(with = "serde_bytes")] &'a [u8]),
+    /// Gives [`Answer::Text`].
+    MakePath(Scope, #[serde(with = "serde_bytes")] &'a [u8]),
+    /// Something that needs no answer.
+    Tell(#[serde(borrow)] Notice<'a>),
+}
+
+/// A callback that has no answer.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub enum Notice<'a> {
+    /// A log message of this type.
+    Log(u32, #[serde(with = "serde_bytes")] &'a [u8]),
+    /// The state may differ from the last that was saved. It comes once between saves.
+    Changed,
+    /// The inline display wants to be drawn.
+    QueueDraw,
+    /// The MIDI name document has changed.
+    MidnamUpdate,
+    /// The program at this index has changed.
+    ProgramChanged(i32),
+}
+
+/// The host's answer to a callback.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Answer {
+    /// Null, or a callback that has no place here.
+    Nothing,
+    /// A URID or a status.
+    Number(u32),
+    /// A URI or a path.
+    Text(CString),
+    /// A property of the state that is being restored.
+    Property(Property),
+}
+
+/// What the server sends after its [`Greeting`].
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum FromServer<'a> {
+    /// The call goes on.
+    Callback(#[serde(borrow)] Callback<'a>),
+    /// The call is over.
+    Reply(Reply),
+}
+
+/// Decodes a message, which must use all of `bytes`.
+pub fn decode<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> std::io::Result<T> {
+    match postcard::take_from_bytes(bytes) {
+        Ok((message, [])) => Ok(message),
+        _ => Err(std::io::ErrorKind::InvalidData.into()),
+    }
+}
+
+/// Encodes a message at the start of `room`, if it fits, without allocating.
+pub fn encode<'a, T: Serialize>(message: &T, room: &'a mut [u8]) -> Option<&'a mut [u8]> {
+    postcard::to_slice(message, room).ok()
+}
