@@ -92,6 +92,7 @@ vocabulary! {
         MORPH_PORT = "MorphPort",
     }
     opts = "http://lv2plug.in/ns/ext/options#" {
+        INTERFACE = "interface",
         REQUIRED_OPTION = "requiredOption",
         SUPPORTED_OPTION = "supportedOption",
     }

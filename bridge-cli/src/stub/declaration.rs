@@ -97,9 +97,14 @@ impl Wrapped {
     /// Its own data file.
     pub fn turtle(&self) -> Vec<u8> {
         let subject = Node::named(&self.stub_uri);
-        let properties: Vec<_> = (self.data.properties.iter())
+        let mut properties: Vec<_> = (self.data.properties.iter())
             .filter_map(|property| self.rewrite(property))
             .collect();
+        // The added latency follows the period, and Carla tells only plugins that declare this.
+        let hears_of_periods = link(lv2::EXTENSION_DATA, opts::INTERFACE);
+        if self.plugin.may_add_latency() && !properties.contains(&hears_of_periods) {
+            properties.push(hears_of_periods);
+        }
         let mut writer = Writer::default();
         writer.add(&subject, &properties, &self.data.graph);
         // The bridge connects these itself if need be, and lv2apply refuses a plugin that needs one.

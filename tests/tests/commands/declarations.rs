@@ -117,3 +117,16 @@ fn free_wheeling_port_is_appended_to_a_pipeline_or_on_request_unless_the_plugin_
         "{info}"
     );
 }
+
+#[test]
+fn options_interface_is_declared_where_the_period_decides_the_latency() {
+    let (sandbox, amp) = Amp::installed();
+    let declares_it = |mode| {
+        sandbox.wrap(&[URI, "--mode", mode]);
+        info(&sandbox).contains("options#interface")
+    };
+    assert!(declares_it("pipelined"));
+    assert!(!declares_it("direct"));
+    amp.declare(&format!("lv2:requiredFeature <{BUF_SIZE}fixedBlockLength>"));
+    assert!(declares_it("direct"));
+}
