@@ -13,6 +13,8 @@ pub(crate) struct Buffer {
     allocation: NonNull<u8>,
     start: usize,
     len: usize,
+    /// The byte that fills the margins.
+    pattern: u8,
 }
 
 // SAFETY: it owns its allocation.
@@ -25,16 +27,22 @@ impl Buffer {
         let allocation = unsafe { libc::calloc(1, len + skew + 3 * MARGIN) };
         let allocation = NonNull::new(allocation.cast::<u8>()).expect("memory for a port");
         let start = allocation.align_offset(MARGIN) + MARGIN + skew;
-        let buffer = Self {
+        let mut buffer = Self {
             allocation,
             start,
             len,
+            pattern: UNTOUCHED,
         };
-        for margin in buffer.margins() {
-            // SAFETY: both margins lie within the allocation.
-            unsafe { margin.write([UNTOUCHED; MARGIN]) };
-        }
+        buffer.fill_margins(UNTOUCHED);
         buffer
+    }
+
+    pub fn fill_margins(&mut self, pattern: u8) {
+        self.pattern = pattern;
+        for margin in self.margins() {
+            // SAFETY: both margins lie within the allocation.
+            unsafe { margin.write([pattern; MARGIN]) };
+        }
     }
 
     fn margins(&self) -> [*mut [u8; MARGIN]; 2] {
@@ -46,7 +54,7 @@ impl Buffer {
         // SAFETY: both margins lie within the allocation.
         self.margins()
             .iter()
-            .any(|margin| unsafe { margin.read() } != [UNTOUCHED; MARGIN])
+            .any(|margin| unsafe { margin.read() } != [self.pattern; MARGIN])
     }
 
     pub fn as_ptr(&self) -> *mut c_void {

@@ -130,6 +130,13 @@ impl Instance {
         self.layout.buffers.iter().any(Buffer::is_overrun)
     }
 
+    /// Changes what lies just before and after each buffer.
+    pub(crate) fn fill_margins(&mut self, pattern: u8) {
+        for buffer in &mut self.layout.buffers {
+            buffer.fill_margins(pattern);
+        }
+    }
+
     fn assign(&mut self, port: impl PortName, slot: Option<usize>) {
         let port = self.index(port);
         self.layout.of_port[port] = slot;

@@ -5,6 +5,7 @@
 //! plugin played natively.
 
 mod compare;
+pub mod heap;
 mod player;
 mod repair;
 mod runner;

@@ -53,6 +53,9 @@ pub(super) fn play(
         .then(|| host.instantiate(&scenario.target))
         .transpose()?;
     let mut instance = host.instantiate(&scenario.target)?;
+    if let Heap::Spaced(pattern) = conditions.heap {
+        instance.fill_margins(pattern);
+    }
     before("activate");
     // Some plugins cannot be cleaned up unless they were activated.
     neighbour.iter_mut().for_each(Instance::activate);
@@ -90,6 +93,9 @@ pub(super) fn play(
                 instance.audio_mut(port)[..frames as usize].fill(0.25);
             }
         }
+        if let Heap::Spaced(pattern) = conditions.heap {
+            fill_beyond_block(&mut instance, frames, pattern);
+        }
         before("run");
         instance.run(frames as usize);
         trace.record_block(&instance, frames);
@@ -120,6 +126,24 @@ fn select_last_program(instance: &mut Instance, trace: &mut Trace) {
         ("controls", format!("{controls:?}")),
     ];
     trace.record_properties("programs", notes.map(|(key, text)| note(key, text)).into());
+}
+
+/// Fills what follows the block's samples and the input events in their buffers.
+fn fill_beyond_block(instance: &mut Instance, frames: u32, pattern: u8) {
+    const REACH: usize = 4096;
+    for index in 0..instance.ports().len() {
+        let port = &instance.ports()[index];
+        let used = match (port.kind, port.output) {
+            (PortKind::Audio | PortKind::Cv, _) => 4 * frames,
+            (PortKind::Sequence, false) => {
+                let size = instance.bytes(index).first_chunk().copied();
+                size.map_or(0, u32::from_ne_bytes) + 8
+            }
+            _ => continue,
+        };
+        let rest = instance.bytes_mut(index).iter_mut().skip(used as usize);
+        rest.take(REACH).for_each(|byte| *byte = pattern);
+    }
 }
 
 fn stay_on_this_core() -> nix::Result<()> {

@@ -16,19 +16,22 @@ use nix::sys::signal::{Signal, kill};
 use nix::sys::wait::{Id, WaitPidFlag, waitid};
 use nix::unistd::Pid;
 
-use super::{Heap, Scenario, Trace, player};
+use super::{Heap, Scenario, Trace, heap, player};
+use crate::Instance;
 
 const SCENARIO: &str = "scenario";
 const RESULT: &str = "result";
 const CALL: &str = "call";
 const OUTPUT: &str = "output";
+/// It exists if the plugin wrote where it must not.
+const DAMAGE: &str = "damage";
 
 /// Why a run gave no trace.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Failure {
     /// There was no instance, for this reason.
     NotLoaded(String),
-    /// The process ended or hung, as described.
+    /// The process ended, hung or damaged its memory, as described.
     Died(String),
 }
 
@@ -72,6 +75,9 @@ impl Runner {
             result.and_then(|bytes| postcard::from_bytes::<Result<Trace, String>>(&bytes).ok());
         Ok(match result {
             Some(Err(cause)) => Err(Failure::NotLoaded(cause + &self.last_words())),
+            _ if self.folder.join(DAMAGE).exists() => Err(Failure::Died(
+                "writes to memory that it does not own".into(),
+            )),
             Some(Ok(trace)) if status.is_some_and(|status| status.success()) => Ok(trace),
             _ => Err(Failure::Died(self.describe(status))),
         })
@@ -98,7 +104,9 @@ impl Runner {
         let fill = |byte: u8| format!("glibc.malloc.tcache_count=0:glibc.malloc.perturb={}", !byte);
         match heap {
             Heap::AsFound => &mut command,
-            Heap::Cleared => command.env("GLIBC_TUNABLES", fill(0)),
+            Heap::Cleared | Heap::Spaced(_) | Heap::Fenced => {
+                command.env("GLIBC_TUNABLES", fill(0))
+            }
             Heap::Dirty | Heap::NotANumber => command.env("GLIBC_TUNABLES", fill(0x3D)),
         };
         let prepare = || {
@@ -156,11 +164,18 @@ pub fn serve() -> Result<(), Box<dyn Error>> {
     let scenario = fs::read(SCENARIO)
         .map_err(|error| format!("no scenario here ({error}). Use 'lv2bridge verify'."))?;
     let mut announce = announcer(&folder);
-    let (result, instances) =
-        match player::play(&postcard::from_bytes(&scenario)?, &folder, &mut announce) {
-            Ok((trace, instances)) => (Ok(trace), instances),
-            Err(error) => (Err(error.to_string()), Vec::new()),
-        };
+    let scenario: Scenario = postcard::from_bytes(&scenario)?;
+    // Where this is refused, the run is merely one more repeat.
+    let _ = heap::switch_to(scenario.conditions.heap);
+    let (result, instances) = match player::play(&scenario, &folder, &mut announce) {
+        Ok((trace, instances)) => (Ok(trace), instances),
+        Err(error) => (Err(error.to_string()), Vec::new()),
+    };
+    if matches!(scenario.conditions.heap, Heap::Spaced(_))
+        && (heap::is_damaged() || instances.iter().any(Instance::is_overrun))
+    {
+        fs::write(folder.join(DAMAGE), "")?;
+    }
     fs::write(folder.join(RESULT), postcard::to_stdvec(&result)?)?;
     announce("cleanup");
     drop(instances);

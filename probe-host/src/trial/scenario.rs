@@ -47,7 +47,7 @@ pub struct Parameter {
     pub range: Range,
 }
 
-/// What fresh heap memory holds.
+/// What the heap holds where a plugin has not written.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Heap {
     /// Whatever it held before.
@@ -59,6 +59,13 @@ pub enum Heap {
     Dirty,
     /// NaNs, which show even where they are multiplied by zero. A server does not get these.
     NotANumber,
+    /// Zeros, while this byte fills freed blocks, the room beside each block, and whatever in and
+    /// beside a port's buffer is not the plugin's to read. A write there fails the run. A server
+    /// gets only the zeros.
+    Spaced(u8),
+    /// Zeros, while touching a freed block or the page after a block is a crash. A server gets only
+    /// the zeros.
+    Fenced,
 }
 
 /// Things on which a correct plugin's output does not depend.

@@ -13,6 +13,7 @@
 
 #define PREFIX "urn:lv2bridge:two-faced:"
 #define WRONG_FRAME 30000
+#define LATER_FRAME 40000
 #define JOB_SECONDS 0.2
 
 enum { IN, OUT, EXTRA, LEVEL, EVENTS, BUTTON, PORTS };
@@ -26,6 +27,7 @@ typedef struct {
   uint8_t *unwritten;
   float offset;
   double job_end;
+  volatile uint8_t *foreign;
 } Plugin;
 
 static bool has(const Plugin *self, const char *trait) { return strstr(self->trait, trait); }
@@ -48,6 +50,23 @@ static bool job_is_done(Plugin *self, bool starts) {
   return self->job_end > 0 && now() >= self->job_end;
 }
 
+// An address that the plugin does not own. What lies there is the same in every native run, whatever
+// fills fresh memory, and is something else in a server.
+static volatile uint8_t *foreign_address(const Plugin *self) {
+  // No hole in a young heap is this large, so such blocks lie side by side.
+  enum { SIZE = 100000, STEP = 64 };
+  uint8_t *volatile first = malloc(SIZE), *volatile second = malloc(SIZE);
+  memset(first, 1 + self->bridged, SIZE);
+  memset(second, 1 + self->bridged, SIZE);
+  if (has(self, "freed")) {
+    uint8_t *volatile freed = first;
+    free(first);
+    memset(first = malloc(SIZE), 1 + self->bridged, SIZE);
+    return freed + SIZE / 2;
+  }
+  return has(self, "before") ? second - STEP : first + SIZE + STEP;
+}
+
 __attribute__((constructor)) static void leave_an_error(void) { errno = EINVAL; }
 
 static LV2_Handle instantiate(const LV2_Descriptor *descriptor, double rate, const char *bundle,
@@ -61,7 +80,9 @@ static LV2_Handle instantiate(const LV2_Descriptor *descriptor, double rate, con
   self->integer = map->map(map->handle, LV2_ATOM__Int);
   self->key = map->map(map->handle, PREFIX "key");
   self->unwritten = malloc(4096);
-  if (has(self, "clock")) {
+  if (has(self, "foreign")) {
+    self->foreign = foreign_address(self);
+  } else if (has(self, "clock")) {
     self->offset = (float)(time(NULL) % 1000);
   } else if (has(self, "address")) {
     self->offset = (float)((uintptr_t)self >> 12 & 0xFFFFF);
@@ -88,6 +109,17 @@ static void run(LV2_Handle handle, uint32_t frames) {
   if (wrong < frames && (has(self, "crashes") || errs(self, "dies"))) {
     abort();
   }
+  if (has(self, "writes")) {
+    *self->foreign = 7;
+  } else if (has(self, "unused")) {
+    (void)*self->foreign;
+  } else if (has(self, "foreign") && !has(self, "late")) {
+    self->offset = *self->foreign;
+  } else if (has(self, "beside-input")) {
+    self->offset = in[-1];
+  } else if (has(self, "beside-control")) {
+    self->offset = ((const float *)self->ports[BUTTON])[1];
+  }
   if (has(self, "peeks")) {
     (void)((const volatile float *)in)[-1];
     (void)((const volatile float *)in)[frames];
@@ -100,6 +132,9 @@ static void run(LV2_Handle handle, uint32_t frames) {
   for (uint32_t i = 0; i < frames; ++i) {
     out[i] = i == wrong && errs(self, "audio") ? nextafterf(in[i], 1.0f) : in[i];
     extra[i] = self->offset;
+    if (has(self, "late") && self->frame + i >= LATER_FRAME) {
+      out[i] += *self->foreign;
+    }
   }
   if (has(self, "job")) {
     *(float *)self->ports[LEVEL] = job_is_done(self, wrong < frames);

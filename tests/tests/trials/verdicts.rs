@@ -123,6 +123,64 @@ fn a_plugin_that_disagrees_with_itself_is_no_difference_and_hides_none() {
 }
 
 #[test]
+fn reading_memory_that_is_not_the_plugins_own_is_no_difference() {
+    let habits = [
+        "foreign-after",
+        "foreign-before",
+        "foreign-freed",
+        "beside-input",
+        "beside-control",
+    ];
+    let sandbox = sandbox_with(&habits);
+    let (code, report) = json(&mut sandbox.lv2bridge(&["verify", "--all"]));
+    for habit in habits {
+        let found = plugin(&report, habit, "not-repeatable");
+        assert_eq!(found["cause"], "reads memory that it does not own");
+        assert_eq!(found["ports"], Value::from(["extra"].as_slice()));
+    }
+    assert_eq!(code, 0);
+}
+
+#[test]
+fn reading_such_memory_hides_no_difference_in_another_port_or_an_earlier_frame() {
+    let habits = [
+        "foreign-audio",
+        "foreign-late-audio",
+        "foreign-unused-audio",
+    ];
+    let sandbox = sandbox_with(&habits);
+    let (code, report) = json(&mut sandbox.lv2bridge(&["verify", "--all"]));
+    for habit in habits {
+        let found = plugin(&report, habit, "differs");
+        assert_eq!(
+            (&found["port"], &found["frame"]),
+            (&"out".into(), &WRONG_FRAME.into())
+        );
+    }
+    assert_eq!(code, 1);
+}
+
+#[test]
+fn a_server_that_dies_of_the_plugins_stray_reads_or_writes_is_no_difference() {
+    let causes = [
+        (
+            "foreign-unused-dies",
+            "uses memory that it does not own, and crashed with SIGSEGV in run",
+        ),
+        (
+            "foreign-writes-dies",
+            "writes to memory that it does not own",
+        ),
+    ];
+    let sandbox = sandbox_with(&causes.map(|(habit, _)| habit));
+    let (code, report) = json(&mut sandbox.lv2bridge(&["verify", "--all"]));
+    for (habit, cause) in causes {
+        assert_eq!(plugin(&report, habit, "fails-natively")["cause"], cause);
+    }
+    assert_eq!(code, 0);
+}
+
+#[test]
 fn a_background_job_that_gets_further_in_a_slow_bridged_run_is_no_difference_and_hides_none() {
     let sandbox = sandbox_with(&["job", "job-state"]);
     let (_, report) = json(&mut sandbox.lv2bridge(&["verify", "--all"]));

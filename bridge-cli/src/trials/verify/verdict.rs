@@ -2,7 +2,8 @@
 //!
 //! One native and one bridged run settle most plugins. After a mismatch, the plugin is run natively
 //! under one changed condition after another, until native runs disagree early enough to account for
-//! the mismatch. Whatever they still agree on, the bridge must match.
+//! the mismatch. Whatever they still agree on, the bridge must match. The last conditions change the
+//! memory that the plugin does not own, which is alike in all ordinary runs and different in a server.
 
 use std::time::{Duration, Instant};
 use std::{io, thread};
@@ -35,7 +36,7 @@ pub enum Verdict {
         /// The share of the output that could still be compared.
         compared: f64,
     },
-    /// The plugin crashes, hangs or does not load without the bridge.
+    /// The plugin crashes, hangs, damages memory or does not load without the bridge.
     FailsNatively {
         cause: String,
         /// Whether it bears a gentler scenario, in which the bridge made no difference.
@@ -96,6 +97,11 @@ const VARIES: &str = "varies from run to run";
 const CLOCK: &str = "depends on the time of day";
 const TIMING: &str = "depends on the timing of its own threads";
 const HEAP: &str = "reads uninitialised heap memory";
+const FOREIGN: &str = "reads memory that it does not own";
+
+/// What fills that memory. As a float it is a small number, a NaN, which shows even where it is
+/// multiplied by zero, and zero.
+const FOREIGN_PATTERNS: [u8; 3] = [0x3D, 0xFF, 0];
 
 /// The native runs that follow a mismatch, each with what it shows if it turns out differently.
 const PROBES: [(Conditions, &str); 7] = [
@@ -233,7 +239,8 @@ impl Trial<'_> {
         };
         let native = |conditions| {
             let outcome = self.native.run(&under(conditions))?;
-            let mut trace = outcome.map_err(Interruption::Native)?;
+            let mut trace =
+                outcome.map_err(|failure| Interruption::Native(explain(failure, conditions)))?;
             trace.repair(self.delay);
             Ok::<_, Interruption>(trace)
         };
@@ -270,6 +277,16 @@ impl Trial<'_> {
                     return Ok(not_repeatable(&reference, causes[0]));
                 }
             }
+            for pattern in FOREIGN_PATTERNS.into_iter().filter(|_| round == 0) {
+                let heap = Heap::Spaced(pattern);
+                if reference.admit(&native(Conditions { heap, ..CALM })?) {
+                    causes.push(FOREIGN);
+                    unsteady = true;
+                    if self.fault(&reference, &bridged).is_none() {
+                        return Ok(not_repeatable(&reference, causes[0]));
+                    }
+                }
+            }
             if let Some(Verdict::Differs {
                 first: Some(Difference { frame, .. }),
                 ..
@@ -296,10 +313,26 @@ impl Trial<'_> {
                 bridged = self.run_bridged(&under(CALM))?;
             }
         }
-        Ok(match (self.fault(&reference, &bridged), causes.first()) {
+        let verdict = match (self.fault(&reference, &bridged), causes.first()) {
             (None, Some(cause)) => not_repeatable(&reference, cause),
             (remaining, _) => remaining.unwrap_or(fault),
-        })
+        };
+        if let Verdict::Differs { first: None, .. } = verdict {
+            // A stray read is a crash only where nothing happens to be mapped, which may be in a server.
+            let heap = Heap::Fenced;
+            native(Conditions { heap, ..CALM })?;
+        }
+        Ok(verdict)
+    }
+}
+
+/// Says why a plugin that bears an ordinary heap fails with this one.
+fn explain(failure: Failure, conditions: Conditions) -> Failure {
+    match (conditions.heap, failure) {
+        (Heap::Spaced(_) | Heap::Fenced, Failure::Died(cause)) if cause.starts_with("crashed") => {
+            Failure::Died(format!("uses memory that it does not own, and {cause}"))
+        }
+        (_, failure) => failure,
     }
 }
 
