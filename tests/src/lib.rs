@@ -6,6 +6,7 @@
 
 mod child;
 mod command;
+mod corpus;
 mod editor_desktop;
 mod fixture;
 mod jack;
@@ -17,6 +18,7 @@ mod xvfb;
 
 pub use child::{ChildHost, in_child};
 pub use command::{Background, Finished, Run};
+pub use corpus::CORPUS;
 pub use editor_desktop::{Desktop, Picture, Window, plugin_code_in};
 pub use fixture::{FIXTURE, Fixture, WIDE_CHANNELS, WIDE_CONTROLS};
 pub use jack::Jack;

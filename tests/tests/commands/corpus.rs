@@ -1,14 +1,16 @@
-//! lilv's view of every installed plugin, before and after wrapping.
+//! lilv's view of Debian's plugins, before and after wrapping.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
-use end_to_end::{ChildHost, PATIENCE, Run, SYSTEM_PLUGINS, Sandbox};
+use end_to_end::{CORPUS, ChildHost, PATIENCE, Run, Sandbox};
 use lilv::World;
 use lilv::node::Node;
 use lilv::plugin::Plugin;
 
 const LV2: &str = "http://lv2plug.in/ns/lv2core#";
+/// The other packages with plugins that `scripts/test` installs.
+const MORE_PACKAGES: [&str; 3] = ["ardour-lv2-plugins", "rubberband-lv2", "synthv1-lv2"];
 
 /// What a host learns of one plugin.
 struct View {
@@ -192,7 +194,8 @@ fn lilv_sees_the_same_plugins_ports_and_presets_after_wrapping() {
 }
 
 fn wrap_and_compare(sandbox: &Sandbox) {
-    let system = Path::new(SYSTEM_PLUGINS);
+    sandbox.add_corpus(&[&CORPUS[..], &MORE_PACKAGES].concat());
+    let system = &sandbox.originals();
     let before = views(&[system]);
     assert!(
         before.len() > 500,

@@ -2,7 +2,7 @@
 //! between plugins and the transport, and with one that is too heavy to export faster than it plays.
 
 use std::fs;
-use std::process::Command;
+use std::process::{Command, ExitStatus};
 use std::time::Duration;
 
 use end_to_end::{Background, FIXTURE, Fixture, Sandbox, workspace};
@@ -11,7 +11,8 @@ use crate::{DELAY, SAMPLER, sides, sound};
 
 const STEPS: &str = "http://gareus.org/oss/lv2/stepseq#s8n8";
 
-const TRIES: usize = 5;
+const BRIDGED_TRIES: usize = 5;
+const NATIVE_TRIES: usize = 10;
 const EXPORT_LIMIT: Duration = Duration::from_secs(30);
 
 const PRESET: &str = r#"<urn:lv2bridge:test:burst> a <http://lv2plug.in/ns/ext/presets#Preset> ;
@@ -68,36 +69,77 @@ fn export(sandbox: &Sandbox, file: &str) -> Command {
     ardour
 }
 
-/// The samples of a native and of a bridged export, unless one does not end.
-fn export_both(sandbox: &Sandbox) -> Option<[Vec<f32>; 2]> {
-    let ended = |mut host: Background| host.ends_within(EXPORT_LIMIT).then_some(host);
-    ended(sides::start_native(
-        sandbox,
-        &mut export(sandbox, "native.wav"),
-    ))?
-    .finish()
-    .success();
-    let bridged = ended(sides::start_bridged(
-        sandbox,
-        &mut export(sandbox, "bridged.wav"),
-    ))?;
-    sides::finish_bridged(sandbox, bridged);
-    Some(["native.wav", "bridged.wav"].map(|file| sound::read(&sandbox.path(file))))
+/// How an export that gave no file ended.
+#[derive(Debug, PartialEq)]
+enum Mishap {
+    Hung,
+    Ended(ExitStatus),
 }
 
-/// On a busy machine Ardour 7 needs more than one try, with no bridge too: some exports wait for its
-/// butler thread for ever, and in some the sequencer's note comes three frames later.
-#[track_caller]
-fn assert_same_exports(sandbox: &Sandbox) {
-    let mut last = None;
-    for [native, bridged] in (0..TRIES).filter_map(|_| export_both(sandbox)) {
-        let is_same = native == bridged;
-        last = Some((native, bridged));
-        if is_same {
-            break;
+type Export = Result<Vec<f32>, Mishap>;
+
+/// Waits for a host, and returns it if it has succeeded.
+fn await_success(mut host: Background) -> Result<Background, Mishap> {
+    let ended = host.ends_within(EXPORT_LIMIT).then(|| host.status());
+    match ended.flatten() {
+        Some(status) if status.success() => Ok(host),
+        status => {
+            eprintln!("Ardour failed with {status:?}: {}", host.stderr());
+            Err(status.map_or(Mishap::Hung, Mishap::Ended))
         }
     }
-    let (native, bridged) = last.expect("in each try, an export did not end");
+}
+
+fn export_natively(sandbox: &Sandbox) -> Export {
+    let mut ardour = export(sandbox, "native.wav");
+    await_success(sides::start_native(sandbox, &mut ardour))?;
+    Ok(sound::read(&sandbox.path("native.wav")))
+}
+
+fn export_bridged(sandbox: &Sandbox) -> Export {
+    let mut ardour = export(sandbox, "bridged.wav");
+    let host = await_success(sides::start_bridged(sandbox, &mut ardour))?;
+    sides::finish_bridged(sandbox, host);
+    Ok(sound::read(&sandbox.path("bridged.wav")))
+}
+
+/// The samples of a native and of a bridged export.
+///
+/// On a busy machine Ardour 7 fails with no bridge too: some exports wait for its butler thread for
+/// ever, some abort, and in some the sequencer's note comes three frames later. So a bridged export
+/// is compared with several native ones, and is tried again only if one of those fails as it did.
+#[track_caller]
+fn exports(
+    mut native: impl FnMut() -> Export,
+    mut bridged: impl FnMut() -> Export,
+) -> [Vec<f32>; 2] {
+    let mut natives = Vec::new();
+    for _ in 0..BRIDGED_TRIES {
+        let result = bridged();
+        while !natives.contains(&result) && natives.len() < NATIVE_TRIES {
+            natives.push(native());
+        }
+        match result {
+            Ok(samples) => {
+                let ended = natives.into_iter().flatten();
+                let closest = ended.max_by_key(|native| *native == samples);
+                return [closest.expect("no native export succeeded"), samples];
+            }
+            Err(_) if natives.contains(&result) => {}
+            Err(mishap) => panic!("only the bridged export failed: {mishap:?}"),
+        }
+    }
+    panic!("each bridged export failed, as some native ones did");
+}
+
+#[track_caller]
+fn export_both(sandbox: &Sandbox) -> [Vec<f32>; 2] {
+    exports(|| export_natively(sandbox), || export_bridged(sandbox))
+}
+
+#[track_caller]
+fn assert_same_exports(sandbox: &Sandbox) {
+    let [native, bridged] = export_both(sandbox);
     let loud = native.iter().filter(|sample| sample.abs() > 0.1).count();
     assert!(
         loud > 4800,
@@ -135,9 +177,7 @@ fn assert_heavy_export_is_whole(plugins: &str, flags: &[&str]) {
     sandbox.wrap(&[flags, &[&format!("{FIXTURE}heavy")]].concat());
     sides::bridged(&sandbox, compose(&sandbox, "heavy.lua").arg(plugins));
     finish_session(&sandbox);
-    let [native, bridged] = (0..TRIES)
-        .find_map(|_| export_both(&sandbox))
-        .expect("in each try, an export did not end");
+    let [native, bridged] = export_both(&sandbox);
     assert!(sound::is_audible(&native));
     sound::assert_same(&native, &bridged, "the export");
 }

@@ -1,35 +1,12 @@
 //! `verify` on Debian's plugins.
 
-use std::path::Path;
-
-use end_to_end::{Run, SYSTEM_PLUGINS, Sandbox, i386_root};
+use end_to_end::{CORPUS, Sandbox, i386_root};
 
 use crate::json;
 
-pub const PACKAGES: [&str; 8] = [
-    "lv2-examples",
-    "mda-lv2",
-    "x42-plugins",
-    "dpf-plugins-lv2",
-    "swh-lv2",
-    "calf-plugins",
-    "lsp-plugins-lv2",
-    "guitarix-lv2",
-];
-
-/// A sandbox with every bundle of these packages.
-pub fn sandbox_with(packages: &[&str]) -> Sandbox {
-    let sandbox = Sandbox::with_bundles(&[]);
-    let files = sandbox
-        .command("dpkg")
-        .arg("--listfiles")
-        .args(packages)
-        .succeed();
-    let bundles = files
-        .lines()
-        .map(Path::new)
-        .filter(|path| path.parent() == Some(SYSTEM_PLUGINS.as_ref()));
-    bundles.for_each(|bundle| sandbox.add_bundle(bundle));
+pub fn sandbox_with_corpus() -> Sandbox {
+    let sandbox = Sandbox::new();
+    sandbox.add_corpus(&CORPUS);
     sandbox
 }
 
@@ -59,13 +36,13 @@ fn assert_no_difference(sandbox: &Sandbox, settings: &[&str], least_identical: u
 
 #[test]
 fn no_plugin_differs() {
-    assert_no_difference(&sandbox_with(&PACKAGES), &[], 500);
+    assert_no_difference(&sandbox_with_corpus(), &[], 500);
 }
 
 #[test]
 fn no_plugin_differs_in_a_pipelined_group() {
     assert_no_difference(
-        &sandbox_with(&PACKAGES),
+        &sandbox_with_corpus(),
         &["--mode", "pipelined", "--group", "all"],
         480,
     );

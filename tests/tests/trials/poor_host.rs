@@ -5,11 +5,11 @@ use probe_host::trial::{Runner, Scenario};
 use probe_host::{Host, Target};
 use shm_protocol::formats::description::Index;
 
-use crate::corpus::{PACKAGES, sandbox_with};
+use crate::corpus::sandbox_with_corpus;
 
 #[test]
 fn plugins_that_need_a_richer_host_run_wrapped() {
-    let sandbox = sandbox_with(&PACKAGES);
+    let sandbox = sandbox_with_corpus();
     sandbox
         .lv2bridge(&["wrap", "--all"])
         .finish_within(10 * PATIENCE);
