@@ -1,170 +1,145 @@
 //! Everything in LV2's audio class. Nothing here allocates, logs, or waits for a lock in a block.
 //!
-//! The `engine` cuts the host's block into pieces that the plugin accepts. `staging` turns a piece
-//! into a request and a reply into output, `flights` tracks the requests under way, and the `conduit`
-//! carries them. Time is counted in the host's frames since the instance began, so that direct,
-//! regrouped and pipelined blocks differ only in when their output is due.
+//! A block takes one path. The `engine` cuts it into pieces that the plugin accepts. `staging` turns a
+//! piece into a request and a reply into output, `pending` tracks the requests under way, and the
+//! `ring_client` carries them. Where a reply is missing, `outage` fills the gap. `host_activity` decides
+//! how long a `call` may wait.
+//!
+//! Time is counted in the host's frames since the instance began, so that direct, regrouped and pipelined
+//! blocks differ only in when their output is due.
 
+mod aliasing;
 mod atom_input;
 mod atom_output;
-mod conduit;
+mod average_pace;
+mod call;
+mod catch_up;
 mod engine;
-mod flights;
+mod host_activity;
 mod idleness;
 mod load;
 mod notes;
 mod outage;
+mod output_delay;
 mod pace;
+mod pending;
 pub mod plan;
-mod ports;
 mod queue;
-mod recap;
-#[cfg(any(test, feature = "fuzzing"))]
-pub mod rehearsal;
+mod responses;
 mod rewrites;
+pub mod ring_client;
+pub mod shared;
+mod spin_policy;
 mod staging;
-mod tape;
-mod turn;
-mod wires;
+#[cfg(any(test, feature = "fuzzing"))]
+pub mod test_ports;
+mod timeouts;
 
 use std::io;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize};
 use std::sync::{Arc, Mutex};
-use std::time::Duration;
 
-use shm_protocol::formats::description::{Mode, Plugin};
-use shm_protocol::lock;
-use shm_protocol::shm::block;
-use shm_protocol::sys::futex::{self, SECOND};
+use shm_protocol::formats::description::Plugin;
+use shm_protocol::shm::block::Flags;
 use shm_protocol::sys::memory;
-use shm_protocol::try_lock;
+use shm_protocol::{lock, try_lock};
 
-pub use self::conduit::Conduit;
 use self::engine::Engine;
-use self::ports::{Buffers, Ports};
+use self::plan::Format;
+use self::ring_client::RingClient;
+use self::shared::Shared;
 use crate::host::Host;
-use crate::instance::Instance;
-use crate::instance::options::Setup;
-use crate::instance::programs::Selected;
-use crate::instance::worker::{self, Responses};
-use crate::server::link::Link;
+use crate::host::ports::Buffers;
 
-/// What the audio thread shows to `lv2bridge status`.
-#[derive(Default)]
-pub struct Gauges {
-    pub blocks: AtomicU64,
-    pub missed_blocks: AtomicU64,
-    /// The bits of an `f32`.
-    pub load: AtomicU32,
-    pub added_latency: AtomicU32,
-    pub is_live: AtomicBool,
-    pub is_late: AtomicBool,
+/// The addresses of the [`Audio`]s whose plugin waits for `end_run`. Without a place here, that call comes
+/// before the next block.
+static END_RUN_OWED: [AtomicUsize; 32] = [const { AtomicUsize::new(0) }; 32];
+
+/// Whether there is an [`Audio`] at this address, and its plugin waits for `end_run`.
+pub fn is_end_run_owed_at(address: usize) -> bool {
+    address != 0
+        && END_RUN_OWED
+            .iter()
+            .any(|place| place.load(SeqCst) == address)
 }
 
+/// One instance's blocks. It dereferences to the part that other threads use.
 pub struct Audio {
-    pub ports: Ports,
-    pub gauges: Gauges,
-    pub program: Selected,
-    host: Arc<Host>,
+    shared: Shared,
     /// Only the host's calls take it, and LV2 keeps those apart.
     engine: Mutex<Engine>,
-    /// The supervisor takes it only while the plugin is down anyway.
-    conduit: Mutex<Option<Conduit>>,
-    /// Apart from the engine, since some hosts respond from inside `run`. Ardour also responds from inside
-    /// `restore`, beside a block. That call waits, so this is held only while a request is written.
-    responses: Option<Mutex<Responses>>,
-    /// Counts changes to the instance's life, for an export that waits for a restart.
-    epoch: AtomicU32,
-    /// Whether no restart is to be expected.
-    is_hopeless: AtomicBool,
-    /// How often the plugin has failed by its own fault.
-    faults: AtomicU32,
+    last_frames: AtomicU32,
     is_end_run_owed: AtomicBool,
 }
 
+impl std::ops::Deref for Audio {
+    type Target = Shared;
+
+    #[inline(always)]
+    fn deref(&self) -> &Shared {
+        &self.shared
+    }
+}
+
 impl Audio {
-    pub fn new(plugin: &Plugin, rate: f64, host: &Arc<Host>, setup: &Setup) -> io::Result<Self> {
-        let uses_hosts_worker = host.schedule.is_some() && plugin.settings.mode == Mode::Direct;
+    pub fn new(plugin: &Plugin, host: &Arc<Host>, format: &Format) -> io::Result<Self> {
+        let shared = Shared::new(plugin, host)?;
+        shared
+            .gauges
+            .added_latency
+            .store(format.plan.delay, Relaxed);
         Ok(Self {
-            ports: Ports::new(plugin),
-            gauges: Gauges {
-                added_latency: setup.plan.delay.into(),
-                ..Gauges::default()
-            },
-            program: Selected::default(),
-            host: Arc::clone(host),
-            engine: Mutex::new(Engine::new(plugin, rate, host, setup.plan, &setup.layout)?),
-            conduit: Mutex::new(None),
-            responses: uses_hosts_worker
-                .then(|| Responses::new().map(Mutex::new))
-                .transpose()?,
-            epoch: AtomicU32::new(0),
-            is_hopeless: AtomicBool::new(false),
-            faults: AtomicU32::new(0),
-            is_end_run_owed: AtomicBool::new(false),
+            shared,
+            engine: Mutex::new(Engine::new(plugin, host, format)?),
+            last_frames: 0.into(),
+            is_end_run_owed: false.into(),
         })
     }
 
-    /// Whether the plugin's work goes through the host's worker.
-    pub fn uses_hosts_worker(&self) -> bool {
-        self.responses.is_some()
+    #[inline(always)]
+    pub fn run(&self, buffers: &Buffers) {
+        memory::prefetch(self, size_of::<Self>());
+        let Some(mut engine) = try_lock(&self.engine) else {
+            // The host has broken LV2's threading rules.
+            return buffers.silence(&self.host.types);
+        };
+        self.last_frames.store(buffers.frames(), Relaxed);
+        engine.run(self, buffers);
+        self.note_end_run(engine.is_end_run_owed());
     }
 
-    /// # Safety
-    /// Each port is connected to null, or to a buffer of its type for this many frames.
-    #[inline(always)]
-    pub unsafe fn run(&self, frames: u32) {
-        // SAFETY: the caller vouches for the buffers.
-        let buffers = unsafe { self.ports.buffers(frames) };
-        memory::prefetch(self, size_of::<Self>());
-        match try_lock(&self.engine) {
-            Some(mut engine) => {
-                engine.run(self, &buffers);
-                self.note_end_run(engine.is_end_run_owed());
-            }
-            // The host has broken LV2's threading rules.
-            None => buffers.silence(&self.host.types),
-        }
+    /// The length of the host's last block.
+    pub fn last_frames(&self) -> u32 {
+        self.last_frames.load(Relaxed)
     }
 
     /// Gives the plugin a worker's response: at once if it is free, and otherwise after its block.
-    /// It fails if too many are waiting.
-    ///
-    /// # Safety
-    /// The buffers of the last `run` are still there.
-    pub unsafe fn respond(&self, generation: u32, response: &[u8]) -> Option<()> {
+    /// It fails if too many are waiting. The `buffers` are those of the last block.
+    pub fn respond(&self, generation: u32, response: &[u8], buffers: &Buffers) -> Option<()> {
         let can_take_it = self.host.work.take_response();
         lock(self.responses.as_ref()?).push(generation, response)?;
         if can_take_it {
-            // SAFETY: the caller vouches for the buffers.
-            unsafe { self.follow_up(0) };
+            self.follow_up(buffers, Flags::empty());
         }
         Some(())
     }
 
-    /// # Safety
-    /// As for [`Self::respond`].
-    pub unsafe fn end_run(&self) {
-        // SAFETY: the caller vouches for the buffers.
-        unsafe { self.follow_up(block::END_RUN) }
+    pub fn end_run(&self, buffers: &Buffers) {
+        self.follow_up(buffers, Flags::END_RUN);
     }
 
-    /// # Safety
-    /// The control ports are connected to null or to buffers.
-    pub unsafe fn select_program(&self, bank: u32, program: u32) {
-        self.program.set(bank, program);
+    pub fn select_program(&self, program: [u32; 2], buffers: &Buffers) {
         if let Some(mut engine) = try_lock(&self.engine) {
-            // SAFETY: the caller vouches for the buffers that have no frames.
-            engine.select_program(self, &unsafe { self.ports.buffers(0) }, [bank, program]);
+            engine.select_program(self, buffers, program);
         }
     }
 
-    unsafe fn follow_up(&self, flags: u32) {
-        if let Some(mut engine) = try_lock(&self.engine) {
-            // SAFETY: the caller vouches for the buffers of the last `run`.
-            let buffers: Buffers = unsafe { self.ports.buffers(engine.last_frames()) };
-            engine.follow_up(self, &buffers, flags);
+    fn follow_up(&self, buffers: &Buffers, flags: Flags) {
+        if let Some(mut engine) =
+            try_lock(&self.engine).filter(|_| buffers.frames() == self.last_frames())
+        {
+            engine.follow_up(self, buffers, flags);
             self.note_end_run(engine.is_end_run_owed());
         }
     }
@@ -178,9 +153,11 @@ impl Audio {
 
     #[cold]
     fn change_end_run(&self, is_owed: bool) {
-        let handle =
-            std::ptr::from_ref(self).wrapping_byte_sub(std::mem::offset_of!(Instance, audio));
-        let is_noted = worker::set_owed(handle.cast_mut().cast(), is_owed);
+        let address = std::ptr::from_ref(self).addr();
+        let (from, to) = if is_owed { (0, address) } else { (address, 0) };
+        let is_noted = END_RUN_OWED.iter().any(|place| {
+            place.load(SeqCst) == from && place.compare_exchange(from, to, SeqCst, SeqCst).is_ok()
+        });
         self.is_end_run_owed.store(is_owed && is_noted, Relaxed);
     }
 
@@ -188,84 +165,63 @@ impl Audio {
         self.note_end_run(false);
     }
 
-    /// Waits for the blocks under way, ahead of a call that no block may overlap.
+    /// Takes in the blocks under way, ahead of a call that no block may overlap.
     pub fn settle(&self) {
         lock(&self.engine).settle(self);
     }
 
-    /// Ahead of a call that may overlap blocks, lets those that an export has queued run first, as they
-    /// would have natively.
-    pub fn let_blocks_finish(&self, link: &Link) {
-        let (ring, until) = (link.ring(), futex::now() + SECOND);
-        let is_pipelined = self.gauges.added_latency.load(Relaxed) > 0;
-        while is_pipelined
-            && ring.as_ref().is_some_and(|ring| ring.is_busy())
-            && !self.gauges.is_live.load(Relaxed)
-            && link.is_alive()
-            && futex::now() < until
-        {
-            std::thread::sleep(Duration::from_micros(100));
-        }
-    }
-
     /// Forgets the sound so far, as `activate` does.
     pub fn reset(&self) {
+        self.last_frames.store(0, Relaxed);
         lock(&self.engine).reset(self);
     }
 
-    /// Takes a new plan and layout. `configure` gives the conduit for them, if the plugin is up.
+    /// Takes a new format. `open` gives the client for it, if the plugin is up.
     pub fn rebuild(
         &self,
         plugin: &Plugin,
-        rate: f64,
-        setup: &Setup,
-        configure: impl FnOnce() -> Option<Conduit>,
+        format: &Format,
+        open: impl FnOnce() -> Option<RingClient>,
     ) -> io::Result<()> {
-        let mut next = Engine::new(plugin, rate, &self.host, setup.plan, &setup.layout)?;
+        let mut next = Engine::new(plugin, &self.host, format)?;
         let mut engine = lock(&self.engine);
         engine.settle(self);
-        let mut conduit = lock(&self.conduit);
-        *conduit = configure();
-        next.succeed(&mut engine);
+        let mut client = lock(&self.client);
+        *client = open();
+        next.take_over(&mut engine);
         *engine = next;
-        self.ports.set_layout(&setup.layout);
-        self.gauges.added_latency.store(setup.plan.delay, Relaxed);
+        self.last_frames.store(0, Relaxed);
+        self.ports.set_kinds(&format.kinds);
+        self.gauges.added_latency.store(format.plan.delay, Relaxed);
         Ok(())
-    }
-
-    /// Gives blocks a conduit, or none. It waits for the audio thread to leave one whose link has failed.
-    pub fn attach(&self, conduit: Option<Conduit>) {
-        *lock(&self.conduit) = conduit;
-    }
-
-    /// Tells a block that waits for a restart that something has changed.
-    pub fn announce(&self, is_hopeless: bool, faults: u32) {
-        self.is_hopeless.store(is_hopeless, SeqCst);
-        self.faults.store(faults, SeqCst);
-        self.epoch.fetch_add(1, SeqCst);
-        futex::wake(&self.epoch);
     }
 }
 
 #[cfg(test)]
 mod tests {
     use std::thread;
+    use std::time::Duration;
 
+    use super::plan::Claims;
+    use super::responses::Responses;
     use super::*;
-    use crate::fuzzing::quiet_host;
+    use crate::host::ports::OwnBuffers;
 
     #[test]
     fn response_from_another_thread_is_kept_while_a_request_is_written() {
-        let (plugin, host) = (Plugin::default(), Arc::new(quiet_host()));
-        let setup = Setup::new(&plugin, &host).unwrap();
-        let mut audio = Audio::new(&plugin, 48_000.0, &host, &setup).unwrap();
-        audio.responses = Some(Mutex::new(Responses::new().unwrap()));
+        let folder = tempfile::tempdir().unwrap();
+        let (plugin, host) = (Plugin::default(), Arc::new(Host::quiet(folder.path())));
+        let format = Format::new(&plugin, 48_000.0, Claims::default()).unwrap();
+        let mut audio = Audio::new(&plugin, &host, &format).unwrap();
+        audio.shared.responses = Some(Mutex::new(Responses::new().unwrap()));
         let responses = audio.responses.as_ref().unwrap();
         let _block = lock(&audio.engine);
         thread::scope(|scope| {
             let writing = lock(responses);
-            // SAFETY: the plugin has no ports.
-            let restore = scope.spawn(|| unsafe { audio.respond(1, b"sample") });
+            let respond = |buffers: &Buffers| audio.respond(1, b"sample", buffers);
+            let mut own = OwnBuffers::new(plugin.appended_ports().count(), 8);
+            let ports = &audio.ports;
+            let restore = scope.spawn(move || own.with(ports, 0, respond));
             thread::sleep(Duration::from_millis(100));
             drop(writing);
             assert_eq!(restore.join().unwrap(), Some(()));

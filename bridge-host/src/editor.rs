@@ -1,16 +1,14 @@
 //! The editor that a stub declares, which stands in for the original's.
 //!
-//! The host calls in through [`entry`], and gets a [`frame`] on the stub's own [`display`] connection.
+//! The host gets a [`frame`] on the stub's own [`display`] connection.
 //! A [`session`] has the real editor open in that frame, in one server after another. What that asks
-//! of the host is checked and carried out by the [`controller`]. The instance's [`Desk`] gets each new
+//! of the host is checked and carried out by the [`controller`]. The instance's `Editors` gets each new
 //! socket to the server, and keeps count of crashes.
 //!
 //! Only opening and closing wait for the real editor, and neither for long.
 
-mod controller;
-mod desk;
+pub mod controller;
 mod display;
-mod entry;
 mod frame;
 mod session;
 
@@ -23,12 +21,12 @@ use shm_protocol::lock;
 use shm_protocol::rpc::editor::{Description, ExternalWidget, Opening, ToEditor, uris};
 
 use self::controller::Controller;
-pub use self::desk::Desk;
 use self::display::Display;
-pub use self::entry::descriptor;
 use self::frame::Frame;
+pub use self::session::refusal;
 use self::session::{Order, Session, Stage};
 use crate::instance::Instance;
+use crate::registry;
 
 /// Hosts lay out their window when `instantiate` returns. An editor that takes longer resizes it later.
 const OPENING_PATIENCE: Duration = Duration::from_secs(2);
@@ -50,20 +48,21 @@ pub struct Editor {
     is_stand_in: bool,
     controller: Controller,
     /// Never held while the host is called, since hosts call back in, and even run their main loop.
-    session: Mutex<Session>,
+    pub session: Mutex<Session>,
     is_cleaned_up: AtomicBool,
 }
 
 impl Editor {
     /// The error is the cause and the remedy.
-    fn open(
+    pub fn open(
         instance: Arc<Instance>,
         is_stand_in: bool,
         controller: Controller,
+        external: ExternalWidget,
     ) -> Result<Self, String> {
         let editor = instance.plugin.editor.as_ref();
         let editor = editor.ok_or("its stub knows of none. Restart the host")?;
-        if let Some(obstacle) = Desk::obstacle(&instance) {
+        if let Some(obstacle) = instance.editors.obstacle() {
             return Err(obstacle);
         }
         check_features(editor, &controller)?;
@@ -87,7 +86,7 @@ impl Editor {
             controller.can_resize(),
         );
         let editor = Self {
-            external: entry::EXTERNAL,
+            external,
             instance,
             is_stand_in,
             controller,
@@ -108,7 +107,7 @@ impl Editor {
     }
 
     /// Passes on what has gathered in both directions, and says whether the user has closed the editor.
-    fn idle(&self) -> bool {
+    pub fn idle(&self) -> bool {
         lock(&self.session).begin_round();
         let started = Instant::now();
         let has_time = |&count: &usize| count < LEAST_ORDERS || started.elapsed() < MAX_IDLE;
@@ -130,17 +129,17 @@ impl Editor {
         let (controller, instance) = (&self.controller, &self.instance);
         match order {
             Order::Write(transfer) => controller.write(instance, &transfer),
-            Order::Touch(port, grabbed) => controller.touch(port, grabbed),
-            Order::Resize(size) => controller.resize(size),
+            Order::Touch(port, grabbed) => drop(controller.features.touch(port, grabbed)),
+            Order::Resize((width, height)) => drop(controller.features.resize(width, height)),
             Order::Ask(number, question) => {
                 let status = controller.ask(instance, question);
                 lock(&self.session).send(&ToEditor::Answer(number, status));
             }
-            Order::Closed => controller.report_closed(),
+            Order::Closed => drop(controller.features.report_closed()),
         }
     }
 
-    fn close(&self) {
+    pub fn close(&self) {
         lock(&self.session).finish();
         self.wait_while(CLOSING_PATIENCE, |session| session.stage == Stage::Closing);
         lock(&self.session).end();
@@ -148,7 +147,7 @@ impl Editor {
         self.idle();
         self.is_cleaned_up.store(true, SeqCst);
         if self.is_stand_in {
-            self.instance.close();
+            registry::close(&self.instance);
         }
     }
 }
@@ -166,9 +165,4 @@ fn check_features(editor: &Description, controller: &Controller) -> Result<(), S
             uri.to_string_lossy()
         ))
     })
-}
-
-/// What the log and the frame say when an editor does not open.
-fn refusal(plugin: &str, reason: &str) -> String {
-    format!("The editor of {plugin} does not open: {reason}.")
 }

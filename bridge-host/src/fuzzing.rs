@@ -1,57 +1,51 @@
 //! Feeds the stub what a broken server might. The fuzz targets and the property tests share it.
 //! Each function panics if the host would have come to harm.
 
-use std::ffi::{c_int, c_void};
 use std::fs::File;
 use std::io::Write;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileExt;
 use std::path::Component;
-use std::ptr;
 
-use lv2_sys::{LV2_Feature, LV2_Log_Log};
-use shm_protocol::lv2::uris;
 use shm_protocol::rpc::channel::{Channel, Forever};
 use shm_protocol::rpc::editor::{self, FromEditor};
 use shm_protocol::rpc::message::{self, Answer, Callback, FromServer, Greeting};
 use shm_protocol::shm::layout::Layout;
-use shm_protocol::shm::ring::Ring;
-use shm_protocol::shm::server_page::Board;
+use shm_protocol::shm::ring::{HEADER_SIZE, Ring};
+use shm_protocol::shm::server_page::ServerPage;
 
-use crate::audio::rehearsal::Rehearsal;
+use crate::audio::test_ports::TestPorts;
 use crate::host::Host;
-use crate::host::paths::as_path;
+use crate::host::files::as_path;
 
 /// Less than a socket holds.
 const MAX_STREAM: usize = 1 << 16;
 
-/// A host whose only feature is a log that drops everything.
-pub(crate) fn quiet_host() -> Host {
-    extern "C" fn drop_message() -> c_int {
-        0
+/// A host that keeps its files in a folder of its own, which goes with it.
+struct QuietHost(Host, std::path::PathBuf);
+
+fn quiet_host() -> QuietHost {
+    let name = format!(
+        "lv2bridge-fuzz-{}-{:x}",
+        std::process::id(),
+        shm_protocol::sys::scheduling::thread_token()
+    );
+    let folder = std::env::temp_dir().join(name);
+    QuietHost(Host::quiet(&folder), folder)
+}
+
+impl std::ops::Deref for QuietHost {
+    type Target = Host;
+
+    fn deref(&self) -> &Host {
+        &self.0
     }
-    struct Log(LV2_Log_Log);
-    // SAFETY: its handle is null.
-    unsafe impl Sync for Log {}
-    static LOG: Log = Log(LV2_Log_Log {
-        handle: ptr::null_mut(),
-        // SAFETY: in C's calling convention a function may ignore all its arguments.
-        printf: unsafe {
-            std::mem::transmute::<
-                *const c_void,
-                Option<
-                    unsafe extern "C" fn(*mut c_void, u32, *const std::ffi::c_char, ...) -> c_int,
-                >,
-            >(drop_message as *const c_void)
-        },
-        vprintf: None,
-    });
-    let log = LV2_Feature {
-        URI: uris::LOG.as_ptr(),
-        data: (&raw const LOG.0).cast_mut().cast(),
-    };
-    // SAFETY: the array is terminated, and the feature's data is static.
-    unsafe { Host::new([&raw const log, ptr::null()].as_ptr()) }
+}
+
+impl Drop for QuietHost {
+    fn drop(&mut self) {
+        let _ = std::fs::remove_dir_all(&self.1);
+    }
 }
 
 fn take_message(host: &Host, bytes: &[u8]) {
@@ -62,9 +56,9 @@ fn take_message(host: &Host, bytes: &[u8]) {
 }
 
 fn take_callback(host: &Host, callback: Callback) {
-    if let (Callback::MakePath(..), Answer::Text(path)) = (callback, host.answer(callback)) {
+    if let (Callback::MakePath(..), Answer::Text(path)) = (callback, host.answer(callback, 1)) {
         let path = as_path(path.to_bytes());
-        let is_inside = path.starts_with(&host.scratch.root)
+        let is_inside = host.files.is_lasting(path)
             && !path.components().any(|part| part == Component::ParentDir);
         assert!(
             is_inside,
@@ -98,10 +92,10 @@ pub fn messages(bytes: &[u8]) {
     assert!(ends, "more messages from an editor than bytes");
 }
 
-/// Takes `bytes` as a reply to a block, as a ring's header and mailbox, and as a board.
+/// Takes `bytes` as a reply to a block, as a ring's header and mailbox, and as a page.
 pub fn shared_memory(bytes: &[u8]) {
     let host = quiet_host();
-    Rehearsal::new(&host).take_reply(&mut bytes.to_vec());
+    TestPorts::new(&host).take_reply(&mut bytes.to_vec());
 
     let layout = Layout {
         slots: 3,
@@ -110,12 +104,12 @@ pub fn shared_memory(bytes: &[u8]) {
     };
     let (ring, fd) = Ring::create(&layout).expect("a ring");
     let file = File::from(fd);
-    for offset in [0, 64 + 3 * 64] {
+    for offset in [0, HEADER_SIZE as u64 + 3 * 64] {
         file.write_all_at(&bytes[..bytes.len().min(MAX_STREAM)], offset)
             .expect("room in the ring");
     }
     assert_ne!(
-        ring.is_complete(0, 0),
+        ring.header().is_complete(0, 0),
         Ok(true),
         "a reply without a request"
     );
@@ -127,21 +121,21 @@ pub fn shared_memory(bytes: &[u8]) {
         take_callback(&host, callback);
     }
 
-    let (board, fd) = Board::create().expect("a board");
+    let (page, fd) = ServerPage::create().expect("a page");
     let filling: Vec<_> = bytes
         .iter()
         .copied()
         .cycle()
-        .take(size_of_val(&*board))
+        .take(size_of_val(&*page))
         .collect();
     File::from(fd)
         .write_all_at(&filling, 0)
-        .expect("room on the board");
-    let texts = board
+        .expect("room on the page");
+    let texts = page
         .frames()
         .into_iter()
         .map(|frame| frame.module)
-        .chain([board.stderr.read()]);
+        .chain([page.stderr.read()]);
     assert!(
         texts
             .collect::<String>()
@@ -201,9 +195,9 @@ mod tests {
         #[test]
         fn damaged_replies_do_no_harm(damage in damage()) {
             let host = quiet_host();
-            let reply = Rehearsal::sound_reply(&host.types);
+            let reply = TestPorts::sound_reply(&host.types);
             let is_intact = damage == (Vec::new(), usize::MAX);
-            let delivered = Rehearsal::new(&host).take_reply(&mut damaged(reply, damage));
+            let delivered = TestPorts::new(&host).take_reply(&mut damaged(reply, damage));
             prop_assert!(!is_intact || delivered == 2);
         }
     }

@@ -1,4 +1,6 @@
 //! The functions that a host calls. They convert their arguments, keep panics from the host, and
 //! call the layers below.
 
-pub mod entry;
+mod catalog;
+mod editor;
+mod entry;

@@ -1,14 +1,15 @@
 //! This library's live instances. While it has any, it answers on a status socket.
 
-pub mod catalog;
-pub mod status;
+mod status;
 
 use std::sync::{Arc, Mutex};
 
 use shm_protocol::{lock, try_lock};
 
-use crate::instance::Instance;
-use crate::registry::status::Listener;
+use self::status::Listener;
+use crate::host::Host;
+use crate::instance::{Instance, Wrapped};
+use crate::supervisor::{self, closing};
 
 struct Registry {
     instances: Vec<Arc<Instance>>,
@@ -23,17 +24,38 @@ static REGISTRY: Mutex<Registry> = Mutex::new(Registry {
     owner: 0,
 });
 
-pub fn add(instance: &Arc<Instance>) {
+/// Makes an instance and starts it. If that fails, the host's log is told why.
+pub fn open(
+    wrapped: Result<Wrapped, String>,
+    rate: f64,
+    host: &Arc<Host>,
+) -> Option<Arc<Instance>> {
+    let started = wrapped.and_then(|wrapped| {
+        let name = wrapped.plugin.name.clone();
+        let instance = Instance::new(wrapped, rate, Arc::clone(host));
+        let instance =
+            Arc::new(instance.map_err(|reason| format!("{name} does not start: {reason}."))?);
+        add(&instance);
+        supervisor::start(&instance)
+            .inspect_err(|_| close(&instance))
+            .map_err(|reason| format!("{name} {reason}"))?;
+        Ok(instance)
+    });
+    started.inspect_err(|reason| host.complain(reason)).ok()
+}
+
+fn add(instance: &Arc<Instance>) {
     let mut registry = lock(&REGISTRY);
     registry.instances.push(Arc::clone(instance));
     registry.owner = std::process::id();
     if registry.listener.is_none() {
         // The plugin plays without it.
-        registry.listener = Listener::start().ok();
+        registry.listener = Listener::start(instances).ok();
     }
 }
 
-pub fn remove(instance: &Instance) {
+pub fn close(instance: &Instance) {
+    closing::close(instance);
     let mut registry = lock(&REGISTRY);
     registry.instances.retain(|other| other.id != instance.id);
     if registry.instances.is_empty() {
@@ -59,7 +81,7 @@ pub fn abandon_all() -> bool {
         let listener = registry.listener.take();
         drop(registry);
         drop(listener);
-        Instance::abandon_all(&instances);
+        closing::abandon_all(&instances);
     }
     instances.is_empty()
 }

@@ -1,149 +1,193 @@
-//! The thread that looks after one instance: it serves notices, takes checkpoints, and replaces a
-//! server that has failed. While none of that is due, nothing wakes it.
+//! Starts an instance, and closes it. In between a thread looks after it: that takes checkpoints, and
+//! replaces a server that has failed. While none of that is due, nothing wakes it.
 
-pub mod failure;
-pub mod lifecycle;
-pub mod startup;
+pub mod closing;
+mod failure;
+mod schedule;
+mod startup;
 
-use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
-use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use shm_protocol::formats::description::Interface;
+use shm_protocol::lock;
+use shm_protocol::rpc::message::Call;
 use shm_protocol::shm::server_page::Place;
-use shm_protocol::sys::futex::{self, MILLISECOND};
+use shm_protocol::sys::clock;
 
+use self::failure::Failure;
+use self::schedule::Schedule;
 use crate::instance::Instance;
-use crate::instance::state;
-use crate::server::link::Link;
-use crate::supervisor::failure::{Failure, Trigger};
-use crate::supervisor::lifecycle::Blame;
+use crate::life::lifecycle::Blame;
+use crate::server::inbox::{News, Trigger};
+use crate::server::link::{CallOptions, Link};
+use crate::sys::thread::{self, Thread};
 
-/// A checkpoint waits this long after a change, for those that follow it.
-const SETTLE: u64 = 250 * MILLISECOND;
-/// The least pause between two checkpoints: a fixed one, and a multiple of what the last took.
-const PAUSE: u64 = 500 * MILLISECOND;
-const PAUSE_PER_COST: u64 = 10;
-/// Checkpoints stop when this many in a row have brought the plugin down.
-const MAX_FATAL_CHECKPOINTS: u32 = 2;
+/// How often a first start is tried when it crashes, and when it hangs.
+const FIRST_TRIES: u32 = 3;
+const FIRST_TRIES_HUNG: u32 = 2;
 
-/// When the next checkpoint is taken.
-#[derive(Default)]
-struct Schedule {
-    due: Option<u64>,
-    not_before: u64,
-    is_saving: bool,
-    fatal: u32,
+/// Starts the plugin and its supervisor. The error follows the plugin's name.
+pub fn start(instance: &Arc<Instance>) -> Result<(), String> {
+    start_first(instance)?;
+    let supervised = Arc::clone(instance);
+    let thread = Thread::spawn(c"lv2bridge-watch", move || supervise(&supervised));
+    *lock(&instance.supervisor) =
+        Some(thread.map_err(|error| format!("does not start: no thread for it: {error}."))?);
+    Ok(())
 }
 
-impl Schedule {
-    fn keep(&mut self, instance: &Instance, link: &Link) {
-        let now = futex::now();
-        if self.due.is_some_and(|due| due <= now) {
-            self.is_saving = true;
-            match state::take_checkpoint(instance, link) {
-                Some(Ok(())) => {
-                    let end = futex::now();
-                    *self = Self {
-                        not_before: end + PAUSE.max(PAUSE_PER_COST * (end - now)),
-                        ..Self::default()
-                    };
+fn start_first(instance: &Instance) -> Result<(), String> {
+    let mut tries = 0;
+    let failure = loop {
+        let Err(failure) = startup::start(instance) else {
+            return Ok(());
+        };
+        tries += 1;
+        if failure.is_refusal
+            || tries
+                >= if failure.is_hang {
+                    FIRST_TRIES_HUNG
+                } else {
+                    FIRST_TRIES
                 }
-                Some(Err(_)) => self.due = None,
-                // The host is in a call of its own, or the server is not trusted yet.
-                None => (self.due, self.is_saving) = (Some(now + SETTLE), false),
-            }
-        }
-        if link.has_changed.swap(false, SeqCst) && self.fatal < MAX_FATAL_CHECKPOINTS {
-            self.due
-                .get_or_insert(self.not_before.max(futex::now() + SETTLE));
-        }
-    }
-
-    fn note_failure(&mut self, instance: &Instance, failure: &Failure) {
-        self.due = None;
-        if std::mem::take(&mut self.is_saving)
-            && failure.blame == Blame::Own
-            && failure.place == Some(Place::Save)
         {
-            self.fatal += 1;
-            if self.fatal == MAX_FATAL_CHECKPOINTS {
-                instance.host.complain(&format!(
-                    "{} fails whenever it saves, so it gets no more checkpoints.",
-                    instance.plugin.name
-                ));
-            }
+            break failure;
+        }
+        instance.life.lock().lifecycle.faults += 1;
+        instance
+            .context()
+            .complain(&format!("{}. Trying again.", failure.summary));
+    };
+    // A silent instance would save an empty state over the user's. But lv2apply, which offers no
+    // features, runs whatever `instantiate` returns.
+    if instance.host.offered.is_empty()
+        || !(failure.is_refusal || instance.life.has(Interface::State))
+    {
+        failure::give_up(instance, failure.summary);
+        return Ok(());
+    }
+    let advice = if failure.is_refusal {
+        ""
+    } else {
+        " See 'lv2bridge crashes'."
+    };
+    Err(format!("{}.{advice}", failure.summary))
+}
+
+/// Runs until the instance closes. A panic counts as a failure of the link that the instance has then.
+fn supervise(instance: &Instance) {
+    let mut schedule = Schedule::default();
+    while let Err(panic) = thread::catch(|| keep_running(instance, &mut schedule)) {
+        let recover = || {
+            let link = instance.life.change(|life| {
+                life.lifecycle.lost(clock::now());
+                life.link.take().or(life.starting.take())
+            });
+            link.as_ref().map(|link| link.fail(Trigger::Panicked, None));
+            instance.audio.attach(None);
+            let examined = link.map(|link| failure::examine(&link, &instance.plugin));
+            let summary = format!("{}: {panic}", Trigger::Panicked.text());
+            failure::note(
+                instance,
+                &Failure {
+                    summary,
+                    blame: Blame::Own,
+                    is_news: true,
+                    ..examined.unwrap_or_else(|| Failure::refusal(""))
+                },
+            );
+        };
+        if let Err(panic) = thread::catch(recover) {
+            failure::give_up(instance, format!("{}: {panic}", Trigger::Panicked.text()));
         }
     }
 }
 
-pub fn run(instance: &Instance) {
-    let mut schedule = Schedule::default();
+fn keep_running(instance: &Instance, schedule: &mut Schedule) {
     while let Some(link) = next_link(instance) {
-        let trigger = watch(instance, &link, &mut schedule);
+        let was_saving = watch(instance, &link, schedule);
         // Time spent hanging is no uptime, or a plugin that always hangs would never be given up.
-        let delay = link
-            .failure()
-            .map_or(0, |(trigger, _)| trigger.delay(&instance.plugin.settings));
-        let is_ours = instance.change_life(|life| {
-            life.lifecycle.lost(futex::now().saturating_sub(delay));
+        let timeout = link.failure().map_or(Duration::ZERO, |(trigger, _)| {
+            trigger.delay(&instance.plugin.settings)
+        });
+        let hung = timeout.max(clock::milliseconds(link.stalled_ms.load(SeqCst)));
+        let is_ours = instance.life.change(|life| {
+            life.lifecycle.lost(clock::now().saturating_sub(hung));
             life.link.take().is_some()
         });
         if !is_ours {
             // The host is closing the instance.
             return;
         }
-        link.fail(trigger, None);
         instance.audio.attach(None);
         let failure = failure::examine(&link, &instance.plugin);
-        instance.note_failure(failure.clone());
-        schedule.note_failure(instance, &failure);
+        failure::note(instance, &failure);
+        if schedule.note_failure(
+            was_saving && failure.blame == Blame::Own && failure.place == Some(Place::Save),
+        ) {
+            instance
+                .context()
+                .complain("fails whenever it saves, so it gets no more checkpoints.");
+        }
     }
 }
 
 /// Waits until there is a link, and starts a server whenever one is due.
 fn next_link(instance: &Instance) -> Option<Arc<Link>> {
-    let mut life = instance.life();
+    let mut life = instance.life.lock();
     while !life.is_closing && life.link.is_none() {
         match life
             .lifecycle
             .restart_at()
-            .map(|at| at.saturating_sub(futex::now()))
+            .map(|at| at.saturating_sub(clock::now()))
         {
-            Some(0) => {
+            Some(Duration::ZERO) => {
                 drop(life);
                 match startup::start(instance) {
-                    Err(failure) if !instance.life().is_closing => instance.note_failure(failure),
+                    Err(failure) if !instance.life.lock().is_closing => {
+                        failure::note(instance, &failure)
+                    }
                     _ => {}
                 }
-                life = instance.life();
+                life = instance.life.lock();
             }
-            wait => life = instance.await_change(life, wait.map(Duration::from_nanos)),
+            wait => life = instance.life.await_change(life, wait),
         }
     }
     life.link.clone()
 }
 
-/// Serves a link until it ends.
-fn watch(instance: &Instance, link: &Link, schedule: &mut Schedule) -> Trigger {
+/// Looks after a link until it fails, and says whether that was in a checkpoint.
+fn watch(instance: &Instance, link: &Link, schedule: &mut Schedule) -> bool {
     while !link.has_failed() {
-        schedule.keep(instance, link);
-        let left = schedule
-            .due
-            .map(|due| due.saturating_sub(futex::now()).div_ceil(MILLISECOND));
-        let timeout = left.map_or(PollTimeout::NONE, |left| {
-            left.try_into().unwrap_or(PollTimeout::MAX)
-        });
-        let mut fds = [link.notices.as_fd(), link.server.as_fd()]
-            .map(|fd| PollFd::new(fd, PollFlags::POLLIN));
-        let _ = poll(&mut fds, timeout);
-        let [has_notice, has_ended] = fds.map(|fd| fd.any().unwrap_or(true));
-        if has_ended {
-            break;
-        } else if has_notice && let Err(error) = link.attend() {
-            return Trigger::of(&error);
+        let news = link.take_news(schedule.due());
+        let now = clock::now();
+        if news.contains(News::CHANGED) {
+            schedule.note_change(now, news.contains(News::CHANGE_REQUESTED));
+        }
+        if news.contains(News::SLOW_PICTURE) {
+            // This call does nothing, but waits for the same thread. It fails the link if that has hung.
+            let _ = link.call_with(
+                &Call::SetControls(Vec::new()),
+                CallOptions {
+                    place: Some(Place::Render),
+                    ..CallOptions::default()
+                },
+            );
+        }
+        if schedule.due().is_some_and(|due| due <= now) && !link.has_failed() {
+            match instance
+                .extensions
+                .state
+                .take_checkpoint(instance.context(), link)
+            {
+                Some(Ok(())) => schedule.note_saved(now, clock::now()),
+                Some(Err(_)) => return true,
+                None => schedule.postpone(now),
+            }
         }
     }
-    Trigger::Ended
+    false
 }

@@ -1,6 +1,9 @@
-//! Threads, processes and clocks, behind safe interfaces.
+//! Threads, processes and the environment, behind safe interfaces.
 
+pub mod caller;
 pub mod cancellation;
+pub mod environment;
 pub mod launch;
+pub mod process;
 pub mod stopwatch;
 pub mod thread;

@@ -1,122 +1,84 @@
 //! The threads that run blocks.
 //!
-//! A direct member has a [`Thread`] of its own, which the stub moves to the caller's core. Pipelined
-//! members share the *lanes*: one wake-up of a lane runs every member that is marked in it, and host
-//! threads on different cores mark different lanes.
+//! - A direct instance has a [thread of its own](own_thread), to which the stub lends the caller's core.
+//! - Direct instances share the [`spinners`], which take blocks without a system call while they are awake.
+//! - Pipelined instances share the [`lanes`].
+//!
+//! Whichever it is, it serves the request through the instance's [`runner`], under a [`watchdog`].
 
-pub mod runner;
-pub mod watchdog;
+mod bursts;
+mod lanes;
+mod own_thread;
+mod runner;
+mod spinners;
+mod watchdog;
 
 use std::io;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use std::sync::{Arc, Mutex, mpsc};
-use std::thread::JoinHandle;
+use std::os::fd::OwnedFd;
+use std::sync::{Arc, Mutex};
 
+use shm_protocol::formats::description::Mode;
 use shm_protocol::lock;
-use shm_protocol::narrow;
+use shm_protocol::shm::layout::Layout;
 use shm_protocol::shm::ring::Ring;
-use shm_protocol::shm::server_page::{Lane, MAX_LANES};
-use shm_protocol::sys::futex;
 
-use crate::crash;
-use crate::crash::context;
-use crate::instance::Member;
-use crate::server::instances;
-use crate::sys::threads;
+pub use self::lanes::count as lane_count;
+use self::own_thread::OwnThread;
+use self::runner::Runner;
+use crate::extensions::Extensions;
+use crate::instance::Instance;
 
-/// How long a group's lane looks for more work before it sleeps, in nanoseconds. The host's next
-/// plugin is usually only a microsecond away, and a wake-up costs it many.
-const LINGER: u64 = 30_000;
+/// One instance's part in this.
+#[derive(Default)]
+pub struct Audio(Mutex<Option<(Arc<Runner>, Option<OwnThread>)>>);
 
-/// A direct member's audio thread. It ends when this is dropped.
-pub struct Thread {
-    pub id: u32,
-    ring: Ring,
-    stop: Arc<AtomicBool>,
-    handle: Option<JoinHandle<()>>,
-}
+impl Audio {
+    /// Takes a ring in place of any other, and gives the id of the instance's own thread, or zero.
+    pub fn configure(
+        &self,
+        instance: &Arc<Instance>,
+        extensions: &Arc<Extensions>,
+        layout: Layout,
+        fd: OwnedFd,
+        is_group: bool,
+    ) -> io::Result<u32> {
+        let ring = Ring::open(fd, &layout)?;
+        // The old buffers outlive their connections.
+        let _old = self.stop();
+        let runner = Runner::register(instance, extensions, ring, layout)?;
+        let mut present = lock(&self.0);
+        let (runner, thread) = present.insert((runner, None));
+        match instance.description.settings.mode {
+            Mode::Direct => Ok(thread.insert(OwnThread::start(Arc::clone(runner))?).id),
+            Mode::Pipelined => lanes::start(is_group).map(|()| 0),
+        }
+    }
 
-impl Thread {
-    pub fn start(member: Arc<Member>, ring: Ring) -> io::Result<Self> {
-        let stop = Arc::new(AtomicBool::new(false));
-        let (started, id) = mpsc::sync_channel(1);
-        let handle = threads::spawn("audio", {
-            let (ring, stop) = (ring.clone(), Arc::clone(&stop));
-            move || {
-                watchdog::guard(|| {
-                    let _ = started.send(context::thread());
-                    while !stop.load(SeqCst) {
-                        if ring.is_busy() {
-                            runner::serve(&member);
-                            // Only now, with no lock held: the host takes the core at once.
-                            ring.header().baton.hand_back(context::thread());
-                        }
-                        ring.header()
-                            .bell
-                            .sleep(None, || ring.is_busy() || stop.load(SeqCst));
-                    }
-                });
-            }
-        })?;
-        Ok(Self {
-            id: id.recv().map_err(io::Error::other)?,
-            ring,
-            stop,
-            handle: Some(handle),
+    /// Ends the running of blocks. The result holds the buffers that the plugin is connected to.
+    pub fn stop(&self) -> impl Send + use<> {
+        let present = lock(&self.0).take();
+        present.map(|(runner, thread)| {
+            drop(thread);
+            runner.unregister();
+            runner
         })
     }
-}
 
-impl Drop for Thread {
-    fn drop(&mut self) {
-        self.stop.store(true, SeqCst);
-        self.ring.header().bell.ring_regardless();
-        self.handle.take().map(JoinHandle::join);
+    fn runner(&self) -> Option<Arc<Runner>> {
+        lock(&self.0).as_ref().map(|(runner, _)| Arc::clone(runner))
     }
-}
 
-/// How many lanes this server runs once it has a pipelined member. A group has spare ones, for the
-/// members that a slow one would otherwise hold up.
-pub fn lanes(is_group: bool) -> u32 {
-    narrow(if is_group {
-        (threads::cores() + 2).min(MAX_LANES)
-    } else {
-        1
-    })
-}
-
-pub fn start_lanes(is_group: bool) -> io::Result<()> {
-    static STARTED: Mutex<u32> = Mutex::new(0);
-    let mut started = lock(&STARTED);
-    let linger = if is_group && threads::cores() > 1 {
-        LINGER
-    } else {
-        0
-    };
-    while *started < lanes(is_group) {
-        let lane = &crash::board().lanes[*started as usize];
-        threads::spawn("lane", move || watchdog::guard(|| run_lane(lane, linger)))?;
-        *started += 1;
+    /// Runs `call` while no block does.
+    pub fn between_blocks<T>(&self, call: impl FnOnce() -> T) -> T {
+        let runner = self.runner();
+        let _no_block = runner.as_ref().map(|runner| lock(&runner.blocks));
+        call()
     }
-    Ok(())
-}
 
-fn run_lane(lane: &Lane, linger: u64) {
-    loop {
-        lane.drain(|mark| {
-            instances::with_marked(mark, |member| {
-                // A lane that is inside this member looks for more when it is done.
-                if member.running.load(SeqCst) == 0 {
-                    runner::serve(member);
-                }
-            });
-        });
-        let until = futex::now() + linger;
-        while !lane.has_work() && futex::now() < until {
-            std::hint::spin_loop();
-        }
-        if !lane.has_work() {
-            lane.bell.sleep(None, || lane.has_work());
+    /// Sets control inputs by port index.
+    pub fn set_controls(&self, values: &[(u32, f32)]) {
+        if let Some(runner) = self.runner() {
+            lock(&runner.blocks).buffers.set_controls(values);
         }
     }
 }

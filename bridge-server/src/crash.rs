@@ -1,16 +1,17 @@
-//! The server's last moments: release the host, write on the board what happened, and go.
+//! The server's last moments: release the host, write on the server's page what happened, and go.
 //!
 //! Everything after [`install`] may run in a signal handler, with the heap in any state.
 
 pub mod context;
+pub mod threads;
 
 use std::ffi::{CStr, c_int, c_void};
 use std::io::{self, Write};
 use std::os::fd::OwnedFd;
 use std::sync::OnceLock;
-use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::SeqCst};
 
-use shm_protocol::shm::server_page::{Board, Fate, HANG_SIGNAL};
+use shm_protocol::shm::server_page::{Cause, HANG_SIGNAL, ServerPage};
 
 use crate::crash::context::Route;
 use crate::sys::signals;
@@ -29,7 +30,7 @@ const FATAL: [c_int; 8] = [
 ];
 
 struct Installed {
-    board: Board,
+    page: ServerPage,
     fd: OwnedFd,
     pid: u32,
 }
@@ -37,6 +38,8 @@ struct Installed {
 static INSTALLED: OnceLock<Installed> = OnceLock::new();
 /// The thread that is ending the process, or zero.
 static DYING: AtomicU32 = AtomicU32::new(0);
+/// Whether the server itself has called `exit`.
+static IS_EXITING: AtomicBool = AtomicBool::new(false);
 
 unsafe extern "C" {
     fn on_exit(handler: extern "C" fn(c_int, *mut c_void), argument: *mut c_void) -> c_int;
@@ -48,12 +51,13 @@ unsafe extern "C" {
 }
 
 pub fn install() -> io::Result<()> {
-    let (board, fd) = Board::create()?;
+    let (page, fd) = ServerPage::create()?;
     INSTALLED.get_or_init(|| Installed {
-        board,
+        page,
         fd,
         pid: std::process::id(),
     });
+    threads::install_signal_stack();
     let print = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
         print(panic);
@@ -70,25 +74,43 @@ pub fn install() -> io::Result<()> {
 }
 
 fn installed() -> &'static Installed {
-    INSTALLED.get().expect("the board is made at start-up")
+    INSTALLED.get().expect("the page is made at start-up")
 }
 
-pub fn board() -> &'static Board {
-    &installed().board
+pub fn page() -> &'static ServerPage {
+    &installed().page
 }
 
-pub fn board_fd() -> &'static OwnedFd {
+pub fn page_fd() -> &'static OwnedFd {
     &installed().fd
 }
 
 extern "C" fn on_signal(signal: c_int) {
-    die(Fate::Signal, signal)
+    die(Cause::Signal, signal)
 }
 
 extern "C" fn on_plugin_exit(status: c_int, _: *mut c_void) {
     // A child that the plugin has forked may exit as it likes.
-    if std::process::id() == installed().pid {
-        die(Fate::Exit, status)
+    if std::process::id() == installed().pid && !IS_EXITING.load(SeqCst) {
+        die(Cause::Exit, status)
+    }
+}
+
+/// Ends the process as a host that quits does, with the exit handlers of the plugins' libraries.
+pub fn exit_in_order() -> ! {
+    IS_EXITING.store(true, SeqCst);
+    stderr::release();
+    // The stub waits for less than this, but may be gone.
+    nix::unistd::alarm::set(5);
+    // SAFETY: the handlers are the plugins', and a host runs them beside their threads too.
+    unsafe { libc::exit(0) }
+}
+
+/// Notes that a socket has failed. Unless the stub has closed its end, a plugin has closed this one.
+pub fn check_socket(error: &io::Error) {
+    use io::ErrorKind::{BrokenPipe, ConnectionReset, UnexpectedEof};
+    if !matches!(error.kind(), UnexpectedEof | BrokenPipe | ConnectionReset) {
+        die(Cause::Descriptors, 0);
     }
 }
 
@@ -98,13 +120,13 @@ pub fn exit(status: i32) -> ! {
     unsafe { libc::_exit(status) }
 }
 
-pub fn die(fate: Fate, detail: i32) -> ! {
+pub fn die(cause: Cause, detail: i32) -> ! {
     if std::process::id() != installed().pid {
         exit(128 + detail);
     }
     let thread = context::thread();
     match DYING.compare_exchange(0, thread, SeqCst, SeqCst) {
-        Ok(_) => record(fate, detail),
+        Ok(_) => record(cause, detail),
         // The stack was too broken to walk.
         Err(first) if first == thread => {}
         Err(_) => {
@@ -120,27 +142,26 @@ pub fn die(fate: Fate, detail: i32) -> ! {
 fn release_host() {
     context::with_route(|route| {
         if let Route::Ring(ring, _) = route {
-            ring.set_dying();
-            ring.header().baton.hand_back(context::thread());
+            ring.header().set_dying();
+            ring.header().reply.release(context::thread());
         }
     });
 }
 
-fn record(fate: Fate, detail: i32) {
-    let board = board();
-    board.detail.store(detail, SeqCst);
-    board
-        .place
+fn record(cause: Cause, detail: i32) {
+    let page = page();
+    page.detail.store(detail, SeqCst);
+    page.place
         .store(context::place().map_or(0, |place| place as u32), SeqCst);
-    board.member.store(context::member(), SeqCst);
-    board.fate.store(fate as u32, SeqCst);
+    page.member.store(context::member(), SeqCst);
+    page.cause.store(cause as u32, SeqCst);
     release_host();
     // Walking the stack takes the loader's lock, which another thread may never give up.
     nix::unistd::alarm::set(1);
     stderr::flush();
-    if matches!(fate, Fate::Signal | Fate::Exit) {
+    if matches!(cause, Cause::Signal | Cause::Exit) {
         let mut walk = Walk {
-            started: fate == Fate::Exit,
+            started: cause == Cause::Exit,
             frames: 0,
         };
         // SAFETY: `visit` takes its argument for the `Walk` that it is.
@@ -185,7 +206,7 @@ fn write_frame(address: usize) {
         "{:x}",
         address.wrapping_sub(place.dli_fbase as usize)
     );
-    let text = &board().backtrace;
+    let text = &page().backtrace;
     text.push(
         offset
             .get_ref()

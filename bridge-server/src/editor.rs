@@ -22,19 +22,21 @@ use shm_protocol::shm::server_page::Place;
 use self::controller::Controller;
 use self::ui::Ui;
 use crate::crash::context::{self, Route};
-use crate::instance::Member;
-use crate::server::main_thread;
+use crate::extensions::Extensions;
+use crate::host::Change;
+use crate::instance::{Instance, main_thread};
 
 /// Nothing tells when an editor reaches into its plugin, so that is assumed this often.
 const CHANGE_INTERVAL: Duration = Duration::from_millis(500);
 /// How long one turn may spend on the host's messages.
 const MAX_TURN: Duration = Duration::from_millis(20);
+const SKIPPED_TURN: Duration = Duration::from_millis(1);
 
 /// Keeps a plugin instance alive for its editors. The last holder runs the cleanup that was put off.
 #[derive(Default)]
-pub struct Lease(Mutex<Option<Box<dyn FnOnce() + Send>>>);
+struct KeepAlive(Mutex<Option<Box<dyn FnOnce() + Send>>>);
 
-impl Drop for Lease {
+impl Drop for KeepAlive {
     fn drop(&mut self) {
         lock(&self.0).take().into_iter().for_each(|end| end());
     }
@@ -42,11 +44,12 @@ impl Drop for Lease {
 
 /// What the main thread needs to start a session.
 struct Arrival {
-    member: Arc<Member>,
+    instance: Arc<Instance>,
+    extensions: Arc<Extensions>,
     controller: &'static Controller,
     /// The controller's socket, to wait on without its lock.
     socket: OwnedFd,
-    lease: Arc<Lease>,
+    keep_alive: Arc<KeepAlive>,
 }
 
 struct Session {
@@ -63,31 +66,42 @@ thread_local! {
     static SESSIONS: RefCell<Vec<Session>> = const { RefCell::new(Vec::new()) };
 }
 
-/// Starts serving the stub's editor at the other end of `socket`.
-pub fn admit(member: &Arc<Member>, socket: OwnedFd) -> io::Result<()> {
-    let lease = Arc::clone(lock(&member.lease).get_or_insert_default());
-    let arrival = Arrival {
-        member: Arc::clone(member),
-        controller: Controller::new(socket.try_clone()?.into(), &member.description),
-        socket,
-        lease,
-    };
-    lock(&ARRIVALS).push(arrival);
-    main_thread::wake();
-    Ok(())
-}
+/// One instance's editors. What it holds is shared with them, from the first that opens.
+#[derive(Default)]
+pub struct Editors(Mutex<Option<Arc<KeepAlive>>>);
 
-/// Closes a member's editors, then runs `cleanup`. If an editor holds the main thread, both happen
-/// when it lets go.
-pub fn dismiss(member: &Member, cleanup: impl FnOnce() + Send + 'static) {
-    let Some(lease) = lock(&member.lease).take() else {
-        return cleanup();
-    };
-    *lock(&lease.0) = Some(Box::new(cleanup));
-    SESSIONS.with_borrow_mut(|sessions| {
-        let is_its = |session: &mut Session| Arc::ptr_eq(&session.arrival.lease, &lease);
-        sessions.extract_if(.., is_its).for_each(Session::close);
-    });
+impl Editors {
+    /// Starts serving the stub's editor at the other end of `socket`.
+    pub fn admit(
+        &self,
+        instance: &Arc<Instance>,
+        extensions: &Arc<Extensions>,
+        socket: OwnedFd,
+    ) -> io::Result<()> {
+        let arrival = Arrival {
+            instance: Arc::clone(instance),
+            extensions: Arc::clone(extensions),
+            controller: Controller::new(socket.try_clone()?.into(), &instance.description),
+            socket,
+            keep_alive: Arc::clone(lock(&self.0).get_or_insert_default()),
+        };
+        lock(&ARRIVALS).push(arrival);
+        main_thread::wake();
+        Ok(())
+    }
+
+    /// Closes the editors, then runs `cleanup`. If one holds the main thread, both happen when it lets go.
+    pub fn dismiss(&self, cleanup: impl FnOnce() + Send + 'static) {
+        let Some(keep_alive) = lock(&self.0).take() else {
+            return cleanup();
+        };
+        *lock(&keep_alive.0) = Some(Box::new(cleanup));
+        SESSIONS.with_borrow_mut(|sessions| {
+            let is_its =
+                |session: &mut Session| Arc::ptr_eq(&session.arrival.keep_alive, &keep_alive);
+            sessions.extract_if(.., is_its).for_each(Session::close);
+        });
+    }
 }
 
 /// Main thread: whether there is an editor to serve.
@@ -107,8 +121,16 @@ pub fn any() -> bool {
 pub fn serve() {
     SESSIONS.with_borrow_mut(|sessions| {
         for mut session in std::mem::take(sessions) {
-            sessions.extend(main_thread::lend(|| {
-                if inside(session.arrival.member.host.member, || session.turn()) {
+            sessions.extend(main_thread::draw(|| {
+                let instance = Arc::clone(&session.arrival.instance);
+                let turn = instance
+                    .turns
+                    .in_editor(|| inside(instance.host.member, || session.turn()));
+                if turn.is_none() {
+                    // Its socket may stay readable, and must not keep this thread spinning.
+                    std::thread::sleep(SKIPPED_TURN);
+                }
+                if turn != Some(false) {
                     return Some(session);
                 }
                 session.close();
@@ -131,7 +153,7 @@ fn inside<T>(member: u32, body: impl FnOnce() -> T) -> T {
 impl Session {
     /// Says whether the session goes on.
     fn turn(&mut self) -> bool {
-        if lock(&self.arrival.lease.0).is_some() {
+        if lock(&self.arrival.keep_alive.0).is_some() {
             return false;
         }
         let (controller, started) = (self.arrival.controller, Instant::now());
@@ -139,7 +161,12 @@ impl Session {
             match (controller.receive(), &mut self.ui) {
                 (Ok(None), _) => break,
                 (Ok(Some(ToEditor::Open(opening))), None) => {
-                    match Ui::open(&self.arrival.member, controller, opening) {
+                    match Ui::open(
+                        &self.arrival.instance,
+                        &self.arrival.extensions,
+                        controller,
+                        opening,
+                    ) {
                         Ok(ui) => {
                             controller.send(&FromEditor::Opened(self.ui.insert(ui).window()));
                             self.next_idle = started;
@@ -172,12 +199,13 @@ impl Session {
 
     fn note_change(&self) {
         if self.ui.as_ref().is_some_and(Ui::reaches_into_plugin) {
-            self.arrival.member.host.note_change();
+            self.arrival.instance.host.note_change(Change::Made);
+            self.arrival.extensions.state.end_restoring();
         }
     }
 
     fn close(mut self) {
-        let member = self.arrival.member.host.member;
+        let member = self.arrival.instance.host.member;
         self.note_change();
         inside(member, || self.ui.take().into_iter().for_each(Ui::close));
         self.arrival.controller.close();

@@ -1,9 +1,11 @@
 //! The server: a complete LV2 host for the plugins of one stub, or of one group.
 //!
-//! Each plugin instance is a [`member`] with a thread that listens to its stub. Its calls outside audio
-//! run on the [`main_thread`], its blocks on an [`audio`] thread, and its work on a [`worker`] thread, so
-//! that none of LV2's threading classes waits for another. Whatever the plugin asks of its [`host`] goes
-//! back to the host thread that waits for the call it was asked in.
+//! An instance's calls outside audio run on the main thread, its blocks on an audio thread, and its work
+//! on the thread that brings it, so that none of LV2's threading classes waits for another. Whatever the
+//! plugin asks of its host goes back to the host thread that waits for the call it was asked in.
+//!
+//! Each module imports only from those before it: [`sys`], [`crash`], [`plugin`], [`host`], [`instance`],
+//! [`extensions`], [`audio`], [`editor`], [`server`].
 
 mod audio;
 mod crash;
@@ -17,13 +19,15 @@ mod sys;
 
 use std::ffi::OsString;
 use std::io;
-use std::os::fd::{FromRawFd, OwnedFd};
 use std::process::ExitCode;
 
-use shm_protocol::rpc::message::SERVER_FD;
+use nix::unistd::Pid;
 
-use crate::server::{instances, main_thread, probe, watch};
-use crate::sys::{startup, stderr, threads};
+use crate::crash::threads;
+use crate::instance::main_thread;
+use crate::server::connections::{self, Purpose};
+use crate::server::{probe, watch};
+use crate::sys::{startup, stderr};
 
 const USAGE: &str = "This program is started by lv2bridge's stubs. See 'lv2bridge --help'.";
 
@@ -36,7 +40,10 @@ fn main() -> ExitCode {
         // The last argument is the plugin's or the group's name, for whoever reads the process list.
         [mode, host, _] if mode == "--plugin" || mode == "--group" => {
             match host.to_str().and_then(|pid| pid.parse().ok()) {
-                Some(host) => serve(host, mode == "--group"),
+                Some(host) => serve(Purpose {
+                    host: Pid::from_raw(host),
+                    is_group: mode == "--group",
+                }),
                 None => Err(io::Error::other(USAGE)),
             }
         }
@@ -50,19 +57,17 @@ fn main() -> ExitCode {
 }
 
 /// Serves the stub at the other end of the inherited socket, or all that connect to it for a group.
-fn serve(host: libc::pid_t, is_group: bool) -> io::Result<()> {
-    startup::prepare(host);
-    // SAFETY: the stub passes this descriptor, and nothing else here owns it.
-    let socket = unsafe { OwnedFd::from_raw_fd(SERVER_FD) };
+fn serve(purpose: Purpose) -> io::Result<()> {
+    let socket = startup::prepare(purpose.host);
     crash::install()?;
-    let stderr = stderr::capture()?;
+    let stderr = stderr::capture(&crash::page().stderr)?;
     let jobs = main_thread::open();
-    if is_group {
-        watch::start(host, stderr, Some(socket.into()))?;
+    if purpose.is_group {
+        watch::start(purpose, stderr, Some(socket.into()))?;
     } else {
-        watch::start(host, stderr, None)?;
-        instances::admit(socket.into(), false)?;
+        watch::start(purpose, stderr, None)?;
+        connections::admit(socket.into(), purpose)?;
     }
-    threads::without_catching(|| jobs.serve());
+    threads::without_catching(|| jobs.serve(editor::any, editor::serve));
     Ok(())
 }

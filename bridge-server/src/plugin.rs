@@ -1,76 +1,29 @@
-//! One instance of the real plugin: LV2's core calls, and its extension interfaces.
+//! One instance of the real plugin: LV2's core calls, and the way to its extension interfaces.
 
 pub mod features;
 pub mod library;
 
-use std::ffi::{CStr, c_void};
+use std::ffi::c_void;
 use std::path::Path;
+use std::ptr;
 use std::sync::Mutex;
+use std::sync::atomic::AtomicPtr;
+use std::sync::atomic::Ordering::{Acquire, SeqCst};
 
-use lv2_sys::{
-    LV2_Descriptor, LV2_Feature, LV2_Options_Interface, LV2_State_Interface, LV2_Worker_Interface,
-};
+use lv2_sys::LV2_Descriptor;
 use shm_protocol::formats::description::Interface;
 use shm_protocol::lock;
-use shm_protocol::lv2::abi::{InlineDisplayInterface, MidnamInterface, ProgramsInterface};
 use shm_protocol::shm::server_page::Place;
 
 use crate::crash::context;
-use crate::plugin::library::Library;
+use crate::plugin::features::Features;
+use crate::plugin::library::{Interfaces, Library};
 
-/// The interfaces that a descriptor offers. They are valid while its library is loaded.
-pub struct Extensions {
-    pub state: Option<&'static LV2_State_Interface>,
-    pub worker: Option<&'static LV2_Worker_Interface>,
-    pub options: Option<&'static LV2_Options_Interface>,
-    pub programs: Option<&'static ProgramsInterface>,
-    pub midnam: Option<&'static MidnamInterface>,
-    pub inline_display: Option<&'static InlineDisplayInterface>,
-}
-
-impl Extensions {
-    pub fn of(descriptor: &LV2_Descriptor) -> Self {
-        /// # Safety
-        /// `T` is the structure that the extension with this URI defines.
-        unsafe fn find<T>(descriptor: &LV2_Descriptor, uri: &CStr) -> Option<&'static T> {
-            // SAFETY: `extension_data` takes any URI, and the caller vouches for the type.
-            unsafe {
-                descriptor.extension_data?(uri.as_ptr())
-                    .cast::<T>()
-                    .as_ref()
-            }
-        }
-        // SAFETY: each field has the type of its interface.
-        unsafe {
-            Self {
-                state: find(descriptor, Interface::State.uri()),
-                worker: find(descriptor, Interface::Worker.uri()),
-                options: find(descriptor, Interface::Options.uri()),
-                programs: find(descriptor, Interface::Programs.uri()),
-                midnam: find(descriptor, Interface::Midnam.uri()),
-                inline_display: find(descriptor, Interface::InlineDisplay.uri()),
-            }
-        }
-    }
-
-    pub fn present(&self) -> Vec<Interface> {
-        let has = |interface: &Interface| match interface {
-            Interface::State => self.state.is_some(),
-            Interface::Worker => self.worker.is_some(),
-            Interface::Options => self.options.is_some(),
-            Interface::Programs => self.programs.is_some(),
-            Interface::Midnam => self.midnam.is_some(),
-            Interface::InlineDisplay => self.inline_display.is_some(),
-        };
-        Interface::ALL.into_iter().filter(has).collect()
-    }
-}
-
-/// A live instance. Its owner keeps LV2's threading rules, and makes no call after [`Self::cleanup`].
+/// An instance. Its owner keeps LV2's threading rules. After [`Self::cleanup`], no call reaches it.
 pub struct Plugin {
-    pub handle: *mut c_void,
-    pub descriptor: LV2_Descriptor,
-    pub extensions: Extensions,
+    handle: AtomicPtr<c_void>,
+    descriptor: LV2_Descriptor,
+    interfaces: Interfaces,
     library: Mutex<Option<Library>>,
 }
 
@@ -80,70 +33,108 @@ unsafe impl Send for Plugin {}
 unsafe impl Sync for Plugin {}
 
 impl Plugin {
-    /// Loads and instantiates. `features` must stay valid for ever.
+    /// Loads and instantiates.
     pub fn new(
         binary: &Path,
         bundle: &Path,
         uri: &str,
         rate: f64,
-        features: *const *const LV2_Feature,
+        features: Features,
     ) -> Result<Self, String> {
-        let library = context::at(Place::Load, || Library::open(binary, bundle, features))?;
-        let descriptor = context::at(Place::Load, || library.descriptor(uri.as_bytes()))?;
-        let instantiate = descriptor
-            .instantiate
-            .filter(|_| descriptor.connect_port.is_some() && descriptor.run.is_some());
-        let instantiate =
-            instantiate.ok_or("its descriptor lacks instantiate, connect_port or run")?;
+        let (library, features) =
+            context::at(Place::Load, || Library::open(binary, bundle, features))?;
+        let (descriptor, ask_interfaces) =
+            context::at(Place::Load, || library.descriptor(uri.as_bytes()))?;
+        let instantiate = (descriptor.instantiate)
+            .filter(|_| descriptor.connect_port.is_some() && descriptor.run.is_some())
+            .ok_or("its descriptor lacks instantiate, connect_port or run")?;
         // Foo YC20 reads it after `strtol` without clearing it, and loses an octave to a stale error.
         nix::errno::Errno::clear();
-        // SAFETY: the arguments are as LV2 prescribes.
+        // SAFETY: the arguments are as LV2 prescribes, and the features are never freed.
         let handle = unsafe { instantiate(descriptor, rate, library.bundle.as_ptr(), features) };
         if handle.is_null() {
             return Err("it refused to instantiate".into());
         }
+        let interfaces = ask_interfaces();
         Ok(Self {
-            handle,
+            handle: handle.into(),
             descriptor: *descriptor,
-            extensions: Extensions::of(descriptor),
+            interfaces,
             library: Mutex::new(Some(library)),
         })
     }
 
+    /// The plugin's handle, until it is cleaned up.
+    #[inline(always)]
+    pub fn handle(&self) -> Option<*mut c_void> {
+        Some(self.handle.load(Acquire)).filter(|handle| !handle.is_null())
+    }
+
+    pub fn descriptor(&self) -> &LV2_Descriptor {
+        &self.descriptor
+    }
+
     pub fn interfaces(&self) -> Vec<Interface> {
-        self.extensions.present()
+        self.interfaces.present()
     }
 
-    /// Calls one of the plugin's functions that take only the instance.
-    pub fn call(&self, place: Place, function: Option<unsafe extern "C" fn(*mut c_void)>) {
-        context::at(place, || {
-            function
-                .iter()
-                // SAFETY: the instance is live.
-                .for_each(|function| unsafe { function(self.handle) })
-        });
+    #[inline(always)]
+    pub fn has(&self, interface: Interface) -> bool {
+        !self.interfaces.get(interface).is_null()
     }
 
-    /// Connects a port to null, or to a buffer of its type that outlives the connection.
-    pub fn connect(&self, port: u32, buffer: *mut u8) {
-        if let Some(connect) = self.descriptor.connect_port {
+    /// An interface, and the handle to call it with.
+    ///
+    /// # Safety
+    /// `T` is the structure that this interface defines.
+    #[inline(always)]
+    pub unsafe fn interface<T>(&self, interface: Interface) -> Option<(&T, *mut c_void)> {
+        let handle = self.handle()?;
+        // SAFETY: the library is loaded while there is a handle, and the caller vouches for the type.
+        Some((
+            unsafe { self.interfaces.get(interface).cast::<T>().as_ref() }?,
+            handle,
+        ))
+    }
+
+    pub fn set_active(&self, is_active: bool) {
+        let (place, function) = match is_active {
+            true => (Place::Activate, self.descriptor.activate),
+            false => (Place::Deactivate, self.descriptor.deactivate),
+        };
+        if let Some((function, handle)) = function.zip(self.handle()) {
             // SAFETY: the instance is live.
+            context::at(place, || unsafe { function(handle) });
+        }
+    }
+
+    /// # Safety
+    /// `buffer` is null, or suits the port and lasts until the plugin is connected anew or cleaned up.
+    pub unsafe fn connect(&self, port: u32, buffer: *mut u8) {
+        if let Some((connect, handle)) = self.descriptor.connect_port.zip(self.handle()) {
+            // SAFETY: the instance is live, and the caller vouches for the buffer.
             context::at(Place::ConnectPort, || unsafe {
-                connect(self.handle, port, buffer.cast())
+                connect(handle, port, buffer.cast())
             });
         }
     }
 
+    /// # Safety
+    /// Every port is connected, and has room for this many frames.
     #[inline(always)]
-    pub fn run(&self, frames: u32) {
-        if let Some(run) = self.descriptor.run {
-            // SAFETY: the instance is live, and its ports have room for the longest block.
-            context::at(Place::Run, || unsafe { run(self.handle, frames) });
+    pub unsafe fn run(&self, frames: u32) {
+        if let Some((run, handle)) = self.descriptor.run.zip(self.handle()) {
+            // SAFETY: the instance is live, and the caller vouches for its ports.
+            context::at(Place::Run, || unsafe { run(handle, frames) });
         }
     }
 
     pub fn cleanup(&self) {
-        self.call(Place::Cleanup, self.descriptor.cleanup);
+        let handle = self.handle.swap(ptr::null_mut(), SeqCst);
+        if let Some(cleanup) = self.descriptor.cleanup.filter(|_| !handle.is_null()) {
+            // SAFETY: the instance was live, and nothing can get its handle any more.
+            context::at(Place::Cleanup, || unsafe { cleanup(handle) });
+        }
         lock(&self.library).take();
     }
 }

@@ -1,7 +1,8 @@
-//! The process as a whole: it admits instances, runs their calls, and watches the host.
+//! The process as a whole: its connections and instances, and its watch on the host and on memory.
 
+pub mod connections;
 pub mod instances;
-pub mod main_thread;
-pub mod memory_limit;
+pub mod member;
+pub mod memory;
 pub mod probe;
 pub mod watch;

@@ -1,6 +1,6 @@
-//! Threads, signals, timers, and what the server inherits from the host.
+//! Signals, timers, cores and what the process inherits, behind safe interfaces.
 
+pub mod cores;
 pub mod signals;
 pub mod startup;
 pub mod stderr;
-pub mod threads;

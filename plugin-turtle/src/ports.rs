@@ -57,6 +57,7 @@ fn port(graph: &Graph, node: &Node) -> Result<Port, String> {
             Some(Role::Latency)
         }
         (PortKind::Control, false) if designated(lv2::FREE_WHEELING) => Some(Role::FreeWheeling),
+        (PortKind::Control, false) if designated(lv2::ENABLED) => Some(Role::Enabled),
         _ => None,
     };
     let in_side_chain_group = (graph.objects(node, pg::GROUP))

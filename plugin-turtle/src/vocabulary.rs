@@ -53,6 +53,7 @@ vocabulary! {
         DEFAULT = "default",
         DESIGNATION = "designation",
         EXTENSION_DATA = "extensionData",
+        ENABLED = "enabled",
         FREE_WHEELING = "freeWheeling",
         INDEX = "index",
         INTEGER = "integer",

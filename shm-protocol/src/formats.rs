@@ -1,4 +1,5 @@
 //! What is stored on disk, and so must stay readable in every later release.
 
 pub mod description;
+pub mod folders;
 pub mod report;

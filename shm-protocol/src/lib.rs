@@ -1,8 +1,8 @@
 //! Everything that the stub, the server and the command line must agree on.
 //!
-//! Stub and server talk in two ways. Calls that may be slow are [`message`]s on a [`channel`]. Audio
-//! crosses as [`block`]s in a shared [`ring`], whose header carries the [`handoff`]. Each server also
-//! has one [`board`], where it leaves word of its death. All of it has one layout for every word size.
+//! Stub and server talk in two ways. Calls that may be slow are messages on sockets ([`rpc`]). Blocks
+//! cross in shared memory ([`shm`]). Both have one layout for every word size. What is stored on
+//! disk is in [`formats`], and [`lv2`] and [`sys`] hold what both sides need of LV2 and of Linux.
 
 pub mod formats;
 pub mod lv2;

@@ -4,4 +4,5 @@ pub mod block;
 pub mod handoff;
 pub mod layout;
 pub mod ring;
+pub mod ring_header;
 pub mod server_page;

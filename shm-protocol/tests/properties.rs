@@ -9,7 +9,8 @@ use proptest::prelude::*;
 use shm_protocol::rpc::channel::{Channel, Forever};
 use shm_protocol::rpc::message::{self, FromServer, Property, Reply};
 use shm_protocol::shm::layout::Layout;
-use shm_protocol::shm::ring::{Corrupt, MAX_SLOTS, Ring};
+use shm_protocol::shm::ring::Ring;
+use shm_protocol::shm::ring_header::{Corrupt, MAX_SLOTS};
 
 fn rings(slots: u8) -> (Ring, Ring) {
     let layout = Layout {
@@ -54,7 +55,7 @@ proptest! {
         for step in steps {
             if step == 0 && let Some(slot) = (0..slots).find(|slot| !under_way.contains(slot)) {
                 stub.slot(slot).put(submitted).unwrap();
-                stub.submit(submitted, slot);
+                stub.header().submit(submitted, slot, false);
                 under_way.push_back(slot);
                 submitted += 1;
             } else if step == 1 {
@@ -63,25 +64,25 @@ proptest! {
                 if let Some(slot) = slot {
                     prop_assert_eq!(server.slot(slot).get(), Some(served));
                     server.slot(slot).put(!served).unwrap();
-                    server.complete(served);
+                    server.header().complete(served);
                     served += 1;
                 }
             } else {
-                prop_assert_eq!(stub.is_complete(collected, under_way.len()), Ok(collected < served));
+                prop_assert_eq!(stub.header().is_complete(collected, under_way.len()), Ok(collected < served));
                 if collected < served {
                     prop_assert_eq!(stub.slot(under_way.pop_front().unwrap()).get(), Some(!collected));
                     collected += 1;
                 }
             }
-            prop_assert_eq!(stub.is_busy(), served < submitted);
+            prop_assert_eq!(stub.header().is_busy(), served < submitted);
         }
     }
 
     #[test]
     fn ring_that_claims_more_replies_than_requests_is_corrupt(under_way in 0..=32_u32, excess in 1..200_u32) {
         let (stub, server) = rings(32);
-        server.complete(under_way + excess - 1);
-        prop_assert_eq!(stub.is_complete(0, under_way as usize), Err(Corrupt));
+        server.header().complete(under_way + excess - 1);
+        prop_assert_eq!(stub.header().is_complete(0, under_way as usize), Err(Corrupt));
     }
 
     #[test]

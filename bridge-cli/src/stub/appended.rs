@@ -47,6 +47,7 @@ fn properties(index: u32, port: &Port) -> Vec<Property> {
             number(lv2::MAXIMUM, 192_000),
             link(units::UNIT, units::FRAME),
         ],
+        Role::Enabled => Vec::new(),
         Role::FreeWheeling => vec![
             link(rdf::TYPE, lv2::INPUT_PORT),
             text(lv2::NAME, "Free-wheeling"),

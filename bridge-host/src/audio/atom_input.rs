@@ -7,10 +7,10 @@ use shm_protocol::lv2::atom::{self, Event, HEADER, Types};
 use shm_protocol::shm::layout::AtomPort;
 use shm_protocol::sys::memory::Cursor;
 
+use super::catch_up::CatchUp;
 use super::notes;
-use super::ports::Buffers;
 use super::queue::{Queue, Verdict};
-use super::recap::Recap;
+use crate::host::ports::Buffers;
 
 /// Which of the waiting events a request takes.
 pub struct Span {
@@ -18,8 +18,8 @@ pub struct Span {
     pub start: i64,
     /// Those from this time on are for a later one.
     pub end: i64,
-    /// Whether a recap comes first, which supersedes any position from before `start`.
-    pub has_recap: bool,
+    /// Whether catching up comes first, which supersedes any position from before `start`.
+    pub has_catch_up: bool,
     /// Notes from before this time are not started any more.
     pub oldest_note: i64,
 }
@@ -27,7 +27,7 @@ pub struct Span {
 pub struct AtomInput {
     port: AtomPort,
     queue: Queue,
-    recap: Box<Recap>,
+    catch_up: Box<CatchUp>,
     unit: u32,
 }
 
@@ -38,18 +38,18 @@ fn put_event(request: &mut Cursor, event: Event) -> Option<()> {
 }
 
 impl AtomInput {
-    pub fn new(port: AtomPort, recap: Recap) -> io::Result<Self> {
+    pub fn new(port: AtomPort, catch_up: CatchUp) -> io::Result<Self> {
         Ok(Self {
             port,
             queue: Queue::new(port.capacity as usize)?,
-            recap: Box::new(recap),
+            catch_up: Box::new(catch_up),
             unit: 0,
         })
     }
 
     /// Takes over what the same port of an earlier layout remembers.
-    pub fn succeed(&mut self, old: &mut Self, types: &Types) {
-        std::mem::swap(&mut self.recap, &mut old.recap);
+    pub fn take_over(&mut self, old: &mut Self, types: &Types) {
+        std::mem::swap(&mut self.catch_up, &mut old.catch_up);
         old.queue.take(|event| {
             self.push(event, types);
             Verdict::Done
@@ -69,7 +69,7 @@ impl AtomInput {
         let mut push = |event: Event| {
             is_whole &= self.push(
                 Event {
-                    time: start + event.time.clamp(0, buffers.frames.into()),
+                    time: start + event.time.clamp(0, buffers.frames().into()),
                     ..event
                 },
                 types,
@@ -85,8 +85,8 @@ impl AtomInput {
                     atom::events(events).for_each(push);
                 }
             }),
-            PortKind::Event => buffers.old_events(index, |buffer, data| {
-                atom::old_events(&data[..data.len().min(buffer.size as usize)]).for_each(&mut push)
+            PortKind::Event => buffers.old_events(index, |data, size, _| {
+                atom::old_events(&data[..data.len().min(*size as usize)]).for_each(&mut push)
             }),
             _ => buffers.atom(index, |_, body| {
                 is_whole = body.len() <= self.port.capacity as usize
@@ -128,8 +128,9 @@ impl AtomInput {
                 if event.time >= span.end || event.size() > room {
                     return Verdict::Wait;
                 }
-                let is_superseded =
-                    self.recap.note(&event, types) && span.has_recap && event.time < span.start;
+                let is_superseded = self.catch_up.note(&event, types)
+                    && span.has_catch_up
+                    && event.time < span.start;
                 let is_too_old = event.time < span.oldest_note
                     && notes::change(&event, types).is_some_and(|(_, is_on)| is_on);
                 if !is_superseded && !is_too_old {
@@ -149,7 +150,7 @@ impl AtomInput {
 
     /// Writes the events that bring a plugin up to `time`.
     #[cold]
-    pub fn write_recap(
+    pub fn write_catch_up(
         &self,
         request: &mut Cursor,
         time: i64,
@@ -157,11 +158,11 @@ impl AtomInput {
         types: &Types,
     ) -> Option<()> {
         request.put_sized_with(|request| {
-            self.recap.position(time, types, |event| {
+            self.catch_up.position(time, types, |event| {
                 put_event(request, event);
             });
             if with_controllers {
-                self.recap.controllers(types, |event| {
+                self.catch_up.controllers(types, |event| {
                     put_event(request, event);
                 });
             }

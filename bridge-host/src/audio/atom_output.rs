@@ -11,9 +11,9 @@ use shm_protocol::shm::layout::AtomPort;
 use shm_protocol::sys::memory::Cursor;
 
 use super::notes::Sounding;
-use super::ports::Buffers;
 use super::queue::{Queue, Verdict};
 use crate::host::Host;
+use crate::host::ports::Buffers;
 
 /// Less room than this means that the host is not listening (PipeWire, Ardour's latency probe).
 /// Plugins do not all cope with that, so they get a usual amount, and what they write is dropped.
@@ -58,7 +58,7 @@ impl AtomOutput {
     }
 
     /// Takes over what the same port of an earlier layout remembers.
-    pub fn succeed(&mut self, old: &mut Self, types: &Types) {
+    pub fn take_over(&mut self, old: &mut Self, types: &Types) {
         std::mem::swap(&mut self.sounding, &mut old.sounding);
         old.queue.take(|event| {
             self.queue.push(event, types);
@@ -71,9 +71,9 @@ impl AtomOutput {
     pub fn open(&mut self, buffers: &Buffers) {
         self.left = match self.port.kind {
             PortKind::Event => {
-                buffers.old_events(self.port.index, |buffer, _| [buffer.capacity, 0])
+                buffers.old_events(self.port.index, |data, _, _| [narrow(data.len()), 0])
             }
-            _ => buffers.atom_header(self.port.index),
+            _ => buffers.open_atom(self.port.index),
         };
         [self.room, self.opened_as] = self.left.unwrap_or_default();
         (self.written, self.is_touched) = (0, false);
@@ -92,11 +92,11 @@ impl AtomOutput {
     }
 
     /// Has the host enlarge the buffer to `size` bytes if this is port `index`, and gives its status.
-    pub fn resize(&mut self, index: u32, size: u32, host: &Host) -> Option<u32> {
+    pub fn resize(&mut self, buffers: &Buffers, index: u32, size: u32, host: &Host) -> Option<u32> {
         let is_possible = index == self.port.index
             && self.port.kind != PortKind::Event
             && size <= self.port.capacity;
-        let status = is_possible.then(|| host.resize(index, size as usize))??;
+        let status = is_possible.then(|| buffers.resize_atom(index, size, &host.services))??;
         if status == 0 {
             self.room = self.room.max(size.saturating_sub(narrow(HEADER)));
         }
@@ -160,10 +160,10 @@ impl AtomOutput {
     }
 
     /// Has the host make room for what a pipelined plugin wrote after asking for it.
-    pub fn make_room(&mut self, host: &Host) {
+    pub fn make_room(&mut self, buffers: &Buffers, host: &Host) {
         let needed = narrow(HEADER + self.written + self.queue.size());
         if self.left.is_some() && self.queue.size() > 0 && needed > self.room {
-            self.resize(self.port.index, needed + narrow(HEADER), host);
+            self.resize(buffers, self.port.index, needed + narrow(HEADER), host);
         }
     }
 
@@ -181,7 +181,10 @@ impl AtomOutput {
         if is_faithful && !self.is_touched && self.queue.size() == 0 {
             return;
         }
-        let (index, last) = (self.port.index, i64::from(buffers.frames.saturating_sub(1)));
+        let (index, last) = (
+            self.port.index,
+            i64::from(buffers.frames().saturating_sub(1)),
+        );
         let Self { queue, written, .. } = self;
         let mut fill = |room: &mut [u8], write: fn(&Event, &mut [u8]) -> Option<usize>| {
             let mut count = 0;
@@ -206,22 +209,32 @@ impl AtomOutput {
             (narrow(*written), count)
         };
         let is_delivered = match self.port.kind {
-            PortKind::Event => buffers.old_events(index, |buffer, data| {
-                let (size, count) = fill(data, |event, room| event.write_old(room));
-                (buffer.size, buffer.event_count) = (size, buffer.event_count.wrapping_add(count));
+            PortKind::Event => buffers.old_events(index, |data, size, count| {
+                let (filled, added) = fill(data, |event, room| event.write_old(room));
+                (*size, *count) = (filled, count.wrapping_add(added));
             }),
-            PortKind::Sequence if self.room as usize >= HEADER => {
-                buffers.atom_mut(index, self.room, |atom| {
-                    let (head, events) = atom.split_at_mut(2 * HEADER);
-                    let size = narrow(HEADER) + fill(events, |event, room| event.write(room)).0;
-                    head.copy_from_slice(
-                        [pair(size, types.sequence), pair(self.unit, 0)].as_flattened(),
-                    );
-                })
-            }
-            PortKind::Atom => buffers.atom_mut(index, self.room, |atom| {
-                atom[..HEADER].fill(0);
-                fill(atom, replace_atom);
+            PortKind::Sequence => buffers.atom_mut(index, |body| {
+                let (head, events) = body.split_at_mut_checked(HEADER)?;
+                head.copy_from_slice(&pair(self.unit, 0));
+                Some([
+                    narrow(HEADER) + fill(events, |event, room| event.write(room)).0,
+                    types.sequence,
+                ])
+            }),
+            // The last atom that fits wins.
+            PortKind::Atom => buffers.atom_mut(index, |body| {
+                let mut header = [0, 0];
+                queue.take(|event| {
+                    if event.time >= until {
+                        return Verdict::Wait;
+                    }
+                    if let Some(room) = body.get_mut(..event.body.len()) {
+                        room.copy_from_slice(event.body);
+                        header = [narrow(room.len()), event.kind];
+                    }
+                    Verdict::Done
+                });
+                Some(header)
             }),
             _ => None,
         };
@@ -244,14 +257,4 @@ impl AtomOutput {
             self.port.kind == PortKind::Event || buffers.atom_header(self.port.index) == self.left;
         self.queue.size() > 0 && is_unchanged
     }
-}
-
-/// Makes an event's atom the whole contents of a buffer. It takes no room, so that the last one wins.
-fn replace_atom(event: &Event, buffer: &mut [u8]) -> Option<usize> {
-    let (header, body) = buffer
-        .get_mut(..HEADER + event.body.len())?
-        .split_at_mut(HEADER);
-    header.copy_from_slice(&pair(narrow(body.len()), event.kind));
-    body.copy_from_slice(event.body);
-    Some(0)
 }

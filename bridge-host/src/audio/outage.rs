@@ -3,13 +3,13 @@
 use std::io;
 use std::ops::Range;
 
-use shm_protocol::formats::description::{OnFailure, Plugin, PortKind};
+use shm_protocol::formats::description::{OnFailure, Plugin, PortKind, Role};
 use shm_protocol::shm::layout::Layout;
 use shm_protocol::sys::memory::{Cursor, Pages};
 use shm_protocol::whole;
 
-use super::ports::{Buffers, Sample};
-use super::tape::{Tape, frames};
+use super::output_delay::{OutputDelay, frames};
+use crate::host::ports::{Buffers, Sample};
 
 const FADE_SECONDS: f64 = 0.005;
 /// The longest latency that a bypass matches.
@@ -24,6 +24,10 @@ struct Dry {
     samples: Pages,
     length: usize,
     longest_delay: u32,
+    /// The plugin's `lv2:enabled` port, if only that calls for a bypass.
+    switch: Option<u32>,
+    /// The time from which on the input has been kept, while a bypass is called for.
+    since: Option<i64>,
 }
 
 impl Dry {
@@ -38,7 +42,11 @@ impl Dry {
             .copied()
             .filter(is_main)
             .collect();
-        if inputs.is_empty() || plugin.settings.on_failure != OnFailure::Bypass {
+        let always = plugin.settings.on_failure == OnFailure::Bypass;
+        let mut controls = layout.control_inputs.iter().copied();
+        let switch = controls
+            .find(|&index| !always && plugin.ports[index as usize].role == Some(Role::Enabled));
+        if inputs.is_empty() || !(always || switch.is_some()) {
             return Ok(None);
         }
         let mut next = (0..inputs.len()).cycle();
@@ -55,6 +63,8 @@ impl Dry {
             sources,
             length,
             longest_delay,
+            switch,
+            since: always.then_some(i64::MIN),
         }))
     }
 
@@ -70,6 +80,7 @@ impl Dry {
 
     #[inline(never)]
     fn record(&mut self, buffers: &Buffers, range: &Range<usize>, time: i64) {
+        self.since.get_or_insert(time);
         for (channel, &index) in self.inputs.iter().enumerate() {
             let mut offset = range.start;
             for place in self.places(channel, time, range.len()) {
@@ -88,11 +99,11 @@ impl Dry {
     }
 
     fn play(&self, output: usize, time: i64, delay: u32, samples: &mut [Sample]) -> Option<()> {
-        let [head, tail] = self.places(
-            self.sources[output]?,
-            time - i64::from(delay.min(self.longest_delay)),
-            samples.len(),
-        );
+        let time = time - i64::from(delay.min(self.longest_delay));
+        let (silence, samples) =
+            samples.split_at_mut_checked(frames(self.since?.saturating_sub(time)))?;
+        silence.fill([0; 4]);
+        let [head, tail] = self.places(self.sources[output]?, time.max(self.since?), samples.len());
         let (first, second) = samples.split_at_mut(head.len());
         first.copy_from_slice(&self.samples.as_chunks().0[head]);
         second.copy_from_slice(&self.samples.as_chunks().0[tail]);
@@ -115,8 +126,9 @@ pub struct Stretch {
 }
 
 pub struct Outage {
-    channels: Box<[Channel]>,
-    dry: Option<Box<Dry>>,
+    /// Each signal output, with its index.
+    channels: Box<[(u32, Channel)]>,
+    dry: Option<Dry>,
     is_wet: bool,
     fade_length: u32,
     fade_left: u32,
@@ -125,8 +137,12 @@ pub struct Outage {
 impl Outage {
     pub fn new(plugin: &Plugin, layout: &Layout, rate: f64) -> io::Result<Self> {
         Ok(Self {
-            channels: vec![Channel::default(); layout.output_signals().len()].into(),
-            dry: Dry::new(plugin, layout, rate)?.map(Box::new),
+            channels: layout
+                .output_signals()
+                .iter()
+                .map(|&index| (index, Channel::default()))
+                .collect(),
+            dry: Dry::new(plugin, layout, rate)?,
             is_wet: true,
             fade_length: whole(rate * FADE_SECONDS).max(1),
             fade_left: 0,
@@ -134,7 +150,9 @@ impl Outage {
     }
 
     pub fn reset(&mut self) {
-        self.channels.fill(Channel::default());
+        self.channels
+            .iter_mut()
+            .for_each(|(_, channel)| *channel = Channel::default());
         (self.is_wet, self.fade_left) = (true, 0);
     }
 
@@ -148,33 +166,39 @@ impl Outage {
     #[inline(always)]
     pub fn record(&mut self, buffers: &Buffers, range: &Range<usize>, time: i64) {
         if let Some(dry) = &mut self.dry {
-            dry.record(buffers, range, time);
+            if dry
+                .switch
+                .is_some_and(|index| f32::from_bits(buffers.control(index)) > 0.0)
+            {
+                dry.since = None;
+            } else {
+                dry.record(buffers, range, time);
+            }
         }
     }
 
-    /// Writes a whole block of the outputs from `signals`, while the output [is clean](Self::is_clean).
+    /// Writes a range of the outputs from `signals`, while the output [is clean](Self::is_clean).
     #[inline(always)]
-    pub fn pass(&mut self, buffers: &Buffers, outputs: &[u32], mut signals: Cursor) {
-        let length = buffers.frames as usize;
-        for (channel, &index) in self.channels.iter_mut().zip(outputs) {
+    pub fn pass(&mut self, buffers: &Buffers, range: &Range<usize>, mut signals: Cursor) {
+        let length = range.len();
+        for (index, channel) in &mut self.channels {
             let Some(mut signal) = signals.part(length * size_of::<Sample>()) else {
                 return;
             };
-            buffers.signal_mut(index, 0..length, |samples| {
+            buffers.signal_mut(*index, range.clone(), |samples| {
                 signal.read(samples.as_flattened_mut());
                 channel.last = samples.last().copied().map_or(0.0, f32::from_ne_bytes);
             });
         }
     }
 
-    /// Writes the outputs from the tape, or without it from the input of `delay` frames ago.
-    #[inline]
+    /// Writes the outputs from the `delayed` output, or without that from the input of `delay` frames ago.
+    #[inline(never)]
     pub fn emit(
         &mut self,
         buffers: &Buffers,
-        outputs: &[u32],
         stretch: Stretch,
-        tape: Option<&Tape>,
+        delayed: Option<&OutputDelay>,
         delay: u32,
     ) {
         let Stretch { offset, times } = stretch;
@@ -182,9 +206,9 @@ impl Outage {
         if length == 0 {
             return;
         }
-        if std::mem::replace(&mut self.is_wet, tape.is_some()) != tape.is_some() {
+        if std::mem::replace(&mut self.is_wet, delayed.is_some()) != delayed.is_some() {
             self.fade_left = self.fade_length;
-            for channel in &mut self.channels {
+            for (_, channel) in &mut self.channels {
                 channel.held = if channel.last.is_finite() {
                     channel.last
                 } else {
@@ -192,10 +216,10 @@ impl Outage {
                 };
             }
         }
-        for (place, (channel, &index)) in self.channels.iter_mut().zip(outputs).enumerate() {
-            buffers.signal_mut(index, offset..offset + length, |samples| {
-                if let Some(tape) = tape {
-                    samples.copy_from_slice(tape.read(place, &times));
+        for (place, (index, channel)) in self.channels.iter_mut().enumerate() {
+            buffers.signal_mut(*index, offset..offset + length, |samples| {
+                if let Some(delayed) = delayed {
+                    samples.copy_from_slice(delayed.read(place, &times));
                 } else if self
                     .dry
                     .as_ref()

@@ -2,33 +2,43 @@
 //! blocks that keep arriving just when the wall clock says that they are due, from a thread that sleeps
 //! in between.
 
-use shm_protocol::sys::futex::{MILLISECOND, SECOND};
+use std::time::Duration;
+
+use shm_protocol::sys::clock::nanoseconds;
 
 use super::idleness::Mark;
 
+/// Times are signed nanoseconds here, since the audio may be ahead of the clock or behind it.
+const MILLISECOND: i64 = 1_000_000;
+
+#[inline(always)]
+fn signed(time: Duration) -> i64 {
+    nanoseconds(time).cast_signed()
+}
+
 /// Evidence is weighed in rounds of at least this long and this many blocks.
-const ROUND: i64 = 50 * MILLISECOND.cast_signed();
+const ROUND: i64 = 50 * MILLISECOND;
 const ROUND_BLOCKS: u32 = 3;
 /// A host is live after this many rounds in a row that each had a punctual block.
 const ROUNDS_TO_TRUST: u32 = 3;
 /// An export can have the clock's speed by chance. So the host must also sleep this long in the last of
 /// those rounds, which alone bears the system calls that it takes to tell.
-const LEAST_IDLE: u64 = 2 * MILLISECOND;
+const LEAST_IDLE: Duration = Duration::from_millis(2);
 /// And this often, since any thread meets a lock now and then. Long cycles get further rounds for that.
 const LEAST_NAPS: u32 = 3;
 /// How far from the clock a punctual block may be.
-const TOLERANCE: i64 = 2 * MILLISECOND.cast_signed();
+const TOLERANCE: i64 = 2 * MILLISECOND;
 /// Dropouts put every later block off the clock. So a round also counts if a third of it is made of
 /// beats: stretches of about these lengths whose audio takes just as long as it lasts.
-const BEAT: std::ops::Range<i64> = 4 * MILLISECOND.cast_signed()..16 * MILLISECOND.cast_signed();
+const BEAT: std::ops::Range<i64> = 4 * MILLISECOND..16 * MILLISECOND;
 /// A live host stops being so after this many rounds in a row in which it fell well behind.
 const ROUNDS_TO_DOUBT: u32 = 6;
 /// Or when it is this far ahead, beyond two periods.
-const HURRY: i64 = 40 * MILLISECOND.cast_signed();
+const HURRY: i64 = 40 * MILLISECOND;
 /// Or when it calls nothing for this long, beyond two periods: it may come back with an export.
-const PAUSE: i64 = SECOND.cast_signed();
+const PAUSE: i64 = 1000 * MILLISECOND;
 /// How much of a delay a live host may make up for.
-const CATCH_UP: i64 = 250 * MILLISECOND.cast_signed();
+const CATCH_UP: i64 = 250 * MILLISECOND;
 
 #[derive(Default)]
 struct Round {
@@ -39,7 +49,7 @@ struct Round {
     /// The time spent in beats.
     on_beat: i64,
     /// How long the host has been seen to sleep.
-    idle: u64,
+    idle: Duration,
 }
 
 /// A stretch that may turn out to be a beat.
@@ -68,7 +78,7 @@ impl Beat {
 pub struct Pace {
     is_live: bool,
     /// When the last block began, and its length in nanoseconds.
-    last: Option<(u64, i64)>,
+    last: Option<(i64, i64)>,
     /// How far the audio is ahead of the wall clock.
     lead: i64,
     round: Round,
@@ -104,9 +114,9 @@ impl Pace {
     }
 
     #[cold]
-    fn note_sleep(&mut self, idle: u64) {
+    fn note_sleep(&mut self, idle: Duration) {
         self.round.idle += idle;
-        self.naps += u32::from(idle > 0);
+        self.naps += u32::from(!idle.is_zero());
     }
 
     /// Notes that the host gets its thread back.
@@ -125,14 +135,14 @@ impl Pace {
             && (self.round.idle < LEAST_IDLE || self.naps < LEAST_NAPS)
     }
 
-    /// Notes a block of `duration` that begins `now`, in a host with this `period`. All are nanoseconds.
+    /// Notes a block of `duration` that begins `now`, in a host with this `period`.
     #[inline(always)]
-    pub fn observe(&mut self, now: u64, duration: u64, period: u64) {
-        let Some((then, audio)) = self.last.replace((now, duration.cast_signed())) else {
+    pub fn observe(&mut self, now: Duration, duration: Duration, period: Duration) {
+        let Some((then, audio)) = self.last.replace((signed(now), signed(duration))) else {
             return;
         };
-        let wall = now.saturating_sub(then).cast_signed();
-        let burst = 2 * audio.max(period.cast_signed());
+        let wall = (signed(now) - then).max(0);
+        let burst = 2 * audio.max(signed(period));
         self.lead += audio - wall;
         if self.lead > HURRY + burst || wall > PAUSE + burst {
             return self.start_over(false);
@@ -183,35 +193,32 @@ impl Pace {
     }
 }
 
-/// The calling thread's real-time priority, or zero.
-#[cold]
-pub fn real_time_priority() -> u32 {
-    let mut parameters = libc::sched_param { sched_priority: 0 };
-    // SAFETY: `parameters` is writable.
-    unsafe { libc::sched_getparam(0, &mut parameters) };
-    parameters.sched_priority.unsigned_abs()
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
 
+    const MILLISECOND: u64 = 1_000_000;
     const PERIOD: u64 = 5 * MILLISECOND;
+
+    fn observe(pace: &mut Pace, nanoseconds: [u64; 3]) {
+        let [now, duration, period] = nanoseconds.map(Duration::from_nanos);
+        pace.observe(now, duration, period);
+    }
 
     fn sleep(pace: &mut Pace, idle: u64) {
         if pace.needs_sleep() {
-            pace.note_sleep(idle);
+            pace.note_sleep(Duration::from_nanos(idle));
         }
     }
 
     /// Plays blocks of one period, each after the sleep that `gap` gives for its number. Gives how many
     /// were taken for live.
     fn play(pace: &mut Pace, blocks: u64, gap: impl Fn(u64) -> u64) -> usize {
-        let mut now = pace.last.map_or(0, |(then, _)| then);
+        let mut now = pace.last.map_or(0, |(then, _)| then.unsigned_abs());
         let block = |&number: &u64| {
             now += gap(number);
             sleep(pace, gap(number));
-            pace.observe(now, PERIOD, PERIOD);
+            observe(pace, [now, PERIOD, PERIOD]);
             pace.is_live()
         };
         (0..blocks).filter(block).count()
@@ -241,7 +248,7 @@ mod tests {
             let mut pace = Pace::default();
             for number in 0..2000 {
                 sleep(&mut pace, if number % every == 0 { idle } else { 0 });
-                pace.observe(number * PERIOD, PERIOD, PERIOD);
+                observe(&mut pace, [number * PERIOD, PERIOD, PERIOD]);
                 assert!(!pace.is_live(), "{idle} in every {every} blocks");
             }
         }
@@ -290,7 +297,7 @@ mod tests {
     fn host_that_hurries_dawdles_or_pauses_is_doubted() {
         assert!(play(&mut live(), 1000, |_| PERIOD / 10) <= 12);
         assert!(play(&mut live(), 1000, |_| PERIOD * 5) <= 20);
-        assert_eq!(play(&mut live(), 1, |_| 2 * SECOND), 0);
+        assert_eq!(play(&mut live(), 1, |_| 2000 * MILLISECOND), 0);
     }
 
     #[test]
@@ -300,7 +307,7 @@ mod tests {
             for slice in 0..10 * slices.max(20) {
                 sleep(&mut pace, if slice % slices == 0 { cycle } else { 0 });
                 let now = slice / slices * cycle + slice % slices * 1000;
-                pace.observe(now, MILLISECOND, cycle);
+                observe(&mut pace, [now, MILLISECOND, cycle]);
             }
             assert!(pace.is_live(), "{slices}");
         }

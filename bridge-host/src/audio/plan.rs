@@ -1,7 +1,8 @@
 //! Block lengths: what the host claims, what the plugin is promised, and how one becomes the other.
 
-use shm_protocol::formats::description::{Mode, Plugin};
+use shm_protocol::formats::description::{Mode, Plugin, PortKind};
 use shm_protocol::lv2::uris;
+use shm_protocol::shm::layout::Layout;
 
 /// A plugin's buffers are never longer than this, whatever is claimed.
 const MAX_FRAMES: u32 = 1 << 17;
@@ -11,6 +12,8 @@ const DEFAULT_BOUND: u32 = 8192;
 const DEFAULT_ROOM: u32 = 1 << 15;
 /// A stated maximum up to this is taken for the host's period.
 const LONGEST_PERIOD: u32 = 4096;
+/// A longer nominal length is a bound that the host has put in its place, and says nothing of the period.
+const LONGEST_NOMINAL: u32 = 8192;
 /// Where the period is unknown: a fixed length that divides the usual ones, and a delay that covers them.
 const DEFAULT_FIXED: u32 = 64;
 const DEFAULT_PERIOD: u32 = 1024;
@@ -53,6 +56,37 @@ pub struct Plan {
     pub delay: u32,
 }
 
+/// All that the buffers of both sides are made for.
+#[derive(Clone, PartialEq)]
+pub struct Format {
+    pub rate: f64,
+    pub plan: Plan,
+    /// The type that each port has now. Some can morph.
+    pub kinds: Vec<PortKind>,
+    pub layout: Layout,
+}
+
+impl Format {
+    /// The error follows "does not start:".
+    pub fn new(plugin: &Plugin, rate: f64, claims: Claims) -> Result<Self, String> {
+        let kinds = plugin.ports.iter().map(|port| port.kind).collect();
+        let mut format = Self {
+            rate,
+            plan: Plan::new(plugin, claims),
+            kinds,
+            layout: Layout::default(),
+        };
+        format.lay_out(plugin).map(|()| format)
+    }
+
+    /// Makes the layout fit the other fields.
+    pub fn lay_out(&mut self, plugin: &Plugin) -> Result<(), String> {
+        let promise = self.plan.promise;
+        self.layout = Layout::new(plugin, &self.kinds, promise.max, promise.sequence_size)?;
+        Ok(())
+    }
+}
+
 impl Plan {
     pub fn new(plugin: &Plugin, claims: Claims) -> Self {
         let positive = |claim: Option<u32>| {
@@ -67,9 +101,12 @@ impl Plan {
         } else {
             DEFAULT_ROOM
         };
-        let max =
-            positive(claims.max).unwrap_or(default.max(positive(claims.nominal).unwrap_or(0)));
-        let period = positive(claims.nominal)
+        let is_credible = |&nominal: &u32| {
+            nominal <= LONGEST_NOMINAL || (claims.min, claims.max) == (Some(nominal), Some(nominal))
+        };
+        let nominal = positive(claims.nominal).filter(is_credible);
+        let max = positive(claims.max).unwrap_or(default.max(nominal.unwrap_or(0)));
+        let period = nominal
             .map(|nominal| nominal.min(max))
             .or(Some(max).filter(|&max| max <= LONGEST_PERIOD));
         let is_power = plugin.requires(uris::POWER_OF_2_BLOCK_LENGTH);
@@ -133,6 +170,23 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
+
+    #[test]
+    fn huge_nominal_length_costs_neither_latency_nor_memory() {
+        let mut plugin = Plugin::default();
+        plugin.settings.mode = Mode::Pipelined;
+        let plan = |nominal| {
+            Plan::new(
+                &plugin,
+                Claims {
+                    nominal,
+                    ..Claims::default()
+                },
+            )
+        };
+        assert_eq!(plan(Some(1 << 20)), plan(None));
+        assert_eq!(plan(Some(8192)).delay, 8192);
+    }
 
     proptest! {
         #![proptest_config(shm_protocol::seeded!(2000))]

@@ -6,7 +6,7 @@
 
 use shm_protocol::sys::memory::Cursor;
 
-use super::ports::Buffers;
+use crate::host::ports::Buffers;
 
 #[derive(Clone, Copy)]
 struct Rewrite {
@@ -36,6 +36,7 @@ impl Rewrites {
     }
 
     /// Reads these control inputs from a reply.
+    #[cold]
     pub fn read(&mut self, reply: &mut Cursor, inputs: &[u32]) -> Option<()> {
         for &index in inputs {
             let [sent, left]: [u32; 2] = reply.get()?;
@@ -49,6 +50,7 @@ impl Rewrites {
 
     /// Gives them to the host before the plugin gets the host's new block, unless the host would have
     /// undone them by now.
+    #[inline(always)]
     pub fn give_early(&mut self, buffers: &Buffers) {
         if let Some(given) = self.given.take() {
             self.is_undone_by_host = buffers.control(given.index) == given.sent;
@@ -63,7 +65,7 @@ impl Rewrites {
     pub fn give(&mut self, buffers: &Buffers) {
         while let Some(rewrite) = self.waiting.pop() {
             if buffers.control(rewrite.index) == rewrite.sent {
-                buffers.ports.set_value(rewrite.index, rewrite.left);
+                buffers.ports().set_value(rewrite.index, rewrite.left);
                 buffers.set_control(rewrite.index, rewrite.left);
                 self.given = Some(rewrite);
             }

@@ -7,19 +7,19 @@ use shm_protocol::formats::description::{Plugin, Role};
 use shm_protocol::lv2::atom::{HEADER, Types};
 use shm_protocol::lv2::uris;
 use shm_protocol::narrow;
-use shm_protocol::shm::block::{self, UNCONNECTED};
+use shm_protocol::shm::block::{Flags, UNCONNECTED};
 use shm_protocol::shm::layout::Layout;
 use shm_protocol::sys::memory::{self, Cursor, Pages};
 
+use super::aliasing::Aliasing;
 use super::atom_input::{AtomInput, Span};
 use super::atom_output::AtomOutput;
-use super::ports::{Buffers, Ports, Sample};
-use super::recap::{Keys, Recap};
+use super::catch_up::{CatchUp, Keys};
+use super::output_delay::OutputDelay;
 use super::rewrites::Rewrites;
-use super::tape::Tape;
-use super::wires::Wires;
-use crate::audio::plan::{Plan, Rule};
+use crate::audio::plan::{Format, Rule};
 use crate::host::Host;
+use crate::host::ports::{Buffers, Ports, Sample};
 
 /// One call of the plugin's `run`.
 #[derive(Clone, Copy, Default)]
@@ -44,12 +44,12 @@ impl Piece {
 pub struct Staging {
     pub layout: Layout,
     pub types: Types,
-    pub tape: Tape,
+    pub delay: OutputDelay,
     pub atom_inputs: Vec<AtomInput>,
     pub atom_outputs: Vec<AtomOutput>,
     pub latency_port: Option<u32>,
     pub rewrites: Rewrites,
-    wires: Wires,
+    aliases: Aliasing,
     runs_in_place: bool,
     /// The inputs of a regrouped piece so far, and the frames that each has room for.
     gathered: Option<(Pages, usize)>,
@@ -60,13 +60,13 @@ pub struct Staging {
 }
 
 impl Staging {
-    pub fn new(
-        plugin: &Plugin,
-        rate: f64,
-        host: &Host,
-        plan: Plan,
-        layout: &Layout,
-    ) -> io::Result<Self> {
+    pub fn new(plugin: &Plugin, host: &Host, format: &Format) -> io::Result<Self> {
+        let Format {
+            rate,
+            plan,
+            ref layout,
+            ..
+        } = *format;
         let nominal = plan.promise.nominal as usize;
         let regroups = plan.promise.rule != Rule::Any;
         let span = (plan.delay + layout.max_frames) as usize + if regroups { nominal } else { 0 };
@@ -80,11 +80,11 @@ impl Staging {
         let minimum_size = |index: u32| plugin.ports[index as usize].minimum_size;
         Ok(Self {
             types: host.types,
-            tape: Tape::new(layout.output_signals().len(), span)?,
+            delay: OutputDelay::new(layout.output_signals().len(), span)?,
             atom_inputs: layout
                 .atom_inputs
                 .iter()
-                .map(|&port| AtomInput::new(port, Recap::new(Keys::new(host), rate)))
+                .map(|&port| AtomInput::new(port, CatchUp::new(Keys::new(host), rate)))
                 .collect::<io::Result<_>>()?,
             atom_outputs: layout
                 .atom_outputs
@@ -93,7 +93,7 @@ impl Staging {
                 .collect::<io::Result<_>>()?,
             latency_port: (layout.control_outputs.iter().copied())
                 .find(|&index| plugin.ports[index as usize].role == Some(Role::Latency)),
-            wires: Wires::new(layout.signals.len()),
+            aliases: Aliasing::new(layout.signals.len()),
             runs_in_place: !plugin.supports(uris::IN_PLACE_BROKEN),
             gathered: gathered.transpose()?.map(|pages| (pages, nominal)),
             scratch: largest.map(Pages::new).transpose()?,
@@ -104,16 +104,16 @@ impl Staging {
     }
 
     /// Takes over the events and notes of an earlier layout.
-    pub fn succeed(&mut self, old: &mut Self) {
+    pub fn take_over(&mut self, old: &mut Self) {
         self.rewrites.is_habit = old.rewrites.is_habit;
         self.atom_inputs
             .iter_mut()
             .zip(&mut old.atom_inputs)
-            .for_each(|(new, old)| new.succeed(old, &self.types));
+            .for_each(|(new, old)| new.take_over(old, &self.types));
         self.atom_outputs
             .iter_mut()
             .zip(&mut old.atom_outputs)
-            .for_each(|(new, old)| new.succeed(old, &self.types));
+            .for_each(|(new, old)| new.take_over(old, &self.types));
     }
 
     #[inline(always)]
@@ -164,25 +164,25 @@ impl Staging {
         Some(())
     }
 
-    /// Writes all that a request to run has between its start and its recap.
+    /// Writes all that a request to run has between its start and its catching up.
     #[inline(always)]
     pub fn write_piece(
         &mut self,
         request: &mut Cursor,
         buffers: &Buffers,
         piece: &Piece,
-        flags: u32,
+        flags: Flags,
         span: &Span,
     ) -> Option<()> {
         for &index in &self.layout.optional {
             request.put(u32::from(buffers.address(index) != 0))?;
         }
         Self::write_controls(request, buffers, &self.layout.control_inputs)?;
-        if flags & block::SEEDED_CONTROLS != 0 {
+        if flags.contains(Flags::SEEDED_CONTROLS) {
             for &index in &self.layout.control_outputs {
                 // The host's latency includes the bridge's, which must not pass for the plugin's own.
                 request.put(if piece.latency > 0 && self.latency_port == Some(index) {
-                    buffers.ports.value(index)
+                    buffers.ports().value(index)
                 } else {
                     buffers.control(index)
                 })?;
@@ -208,17 +208,17 @@ impl Staging {
         let (frames, is_seeded) = (piece.frames as usize, piece.latency == 0);
         let shares_buffers = is_seeded && self.runs_in_place;
         if shares_buffers {
-            self.wires.update(&self.layout.signals, buffers);
+            self.aliases.update(&self.layout.signals, buffers);
         }
         for (place, &index) in self.layout.signals.iter().enumerate() {
             let is_input = place < self.layout.signal_inputs as usize;
-            let wire = match piece.offset {
-                _ if shares_buffers => self.wires.first(place),
+            let alias = match piece.offset {
+                _ if shares_buffers => self.aliases.first(place),
                 Some(_) if buffers.address(index) == 0 => UNCONNECTED,
                 _ => narrow(place),
             };
-            request.put(wire)?;
-            if wire as usize == place && (is_input || is_seeded) {
+            request.put(alias)?;
+            if alias as usize == place && (is_input || is_seeded) {
                 match (piece.offset, &self.gathered) {
                     (Some(offset), _) => {
                         buffers.signal(index, offset..offset + frames, |samples| {
@@ -234,58 +234,38 @@ impl Staging {
         Some(())
     }
 
-    /// Reads all that a reply has after its start. Without `piece`, it follows up the last.
-    #[inline]
+    /// Reads all that a reply has after its start. Without `piece`, it follows up the last. A piece's
+    /// signals are offered to `take` once the rest has proved sound, and are delayed unless it takes them.
+    #[inline(always)]
     pub fn read(
         &mut self,
         reply: &mut Cursor,
-        flags: u32,
+        flags: Flags,
         piece: Option<Piece>,
         ports: &Ports,
         now: i64,
+        take: impl FnOnce(Piece, Cursor) -> bool,
     ) -> Option<()> {
         self.last = piece.unwrap_or(self.last);
-        self.read_controls(reply, ports)?;
-        if flags & (block::PROGRAM | block::REWRITTEN) != 0 {
-            self.rewrites.is_habit |= flags & block::PROGRAM == 0;
-            self.rewrites.read(reply, &self.layout.control_inputs)?;
-        }
-        if flags & block::SIGNALS != 0 {
-            self.tape.write(self.last.due(), now, |samples| {
-                reply.read(samples.as_flattened_mut())
-            })?;
-        }
-        self.read_atoms(reply)
-    }
-
-    /// Like [`Self::read`] for a reply with no flag but `SIGNALS`, whose `size` bytes of those it gives.
-    #[inline(always)]
-    pub fn read_around_signals<'a>(
-        &mut self,
-        reply: &mut Cursor<'a>,
-        size: usize,
-        piece: Piece,
-        ports: &Ports,
-    ) -> Option<Cursor<'a>> {
-        self.last = piece;
-        self.read_controls(reply, ports)?;
-        let signals = reply.part(size)?;
-        self.read_atoms(reply).map(|()| signals)
-    }
-
-    #[inline(always)]
-    fn read_controls(&self, reply: &mut Cursor, ports: &Ports) -> Option<()> {
         for &index in &self.layout.control_outputs {
             ports.set_value(index, reply.get()?);
         }
-        Some(())
-    }
-
-    #[inline(always)]
-    fn read_atoms(&mut self, reply: &mut Cursor) -> Option<()> {
+        if flags.intersects(Flags::PROGRAM | Flags::REWRITTEN) {
+            self.rewrites.is_habit |= !flags.contains(Flags::PROGRAM);
+            self.rewrites.read(reply, &self.layout.control_inputs)?;
+        }
+        let has_signals = flags.contains(Flags::SIGNALS);
+        let size =
+            self.layout.output_signals().len() * self.last.frames as usize * size_of::<Sample>();
+        let mut signals = reply.part(if has_signals { size } else { 0 })?;
         for output in &mut self.atom_outputs {
             let scratch = self.scratch.as_deref_mut().unwrap_or_default();
             output.read(reply, scratch, self.last.due(), &self.types)?;
+        }
+        if has_signals && !piece.is_some_and(|piece| take(piece, signals.rest())) {
+            self.delay.write(self.last.due(), now, |samples| {
+                signals.read(samples.as_flattened_mut())
+            })?;
         }
         Some(())
     }
@@ -294,7 +274,7 @@ impl Staging {
     #[inline(always)]
     pub fn emit_controls(&mut self, buffers: &Buffers) {
         for &index in &self.layout.control_outputs {
-            buffers.set_control(index, buffers.ports.value(index));
+            buffers.set_control(index, buffers.ports().value(index));
         }
         self.rewrites.give(buffers);
     }

@@ -11,12 +11,12 @@ use shm_protocol::lv2::atom;
 use shm_protocol::narrow;
 use shm_protocol::rpc::editor::{FromEditor, Opening, Question, Queue, ToEditor, Transfer, uris};
 use shm_protocol::rpc::message::OptionValue;
-use shm_protocol::sys::futex;
+use shm_protocol::sys::clock;
 
-use super::desk::{Desk, Ticket};
 use super::display::{Size, Window};
 use super::frame::{self, Frame};
 use crate::instance::Instance;
+use crate::instance::editors::Ticket;
 
 /// An editor that has not answered for this long counts as frozen.
 const FROZEN_AFTER: Duration = Duration::from_secs(3);
@@ -103,7 +103,7 @@ impl Session {
     }
 
     fn connect(&mut self) {
-        let (mut queue, ticket) = match Desk::submit(&self.instance) {
+        let (mut queue, ticket) = match self.instance.editors.submit() {
             Ok(ends) => ends,
             Err(error) => {
                 return self.refuse(format!("it gets no socket ({error}). Close some files"));
@@ -140,7 +140,7 @@ impl Session {
 
     fn explain(&mut self, reason: &str) {
         if self.is_settled {
-            let text = super::refusal(&self.instance.plugin.name, reason);
+            let text = refusal(&self.instance.plugin.name, reason);
             self.instance.host.complain(&text);
             self.advise(&text);
         }
@@ -329,7 +329,8 @@ impl Session {
     pub fn end(&mut self) {
         self.hang_up(Stage::Closed);
         if let Some(frame) = self.frame.take() {
-            Desk::retire(&self.instance, frame);
+            frame.withdraw();
+            self.instance.editors.retire(Box::new(frame));
         }
     }
 
@@ -342,7 +343,7 @@ impl Session {
             self.is_closed_by_user = true;
         }
         if self.stage == Stage::Waiting {
-            let obstacle = Desk::obstacle(&self.instance);
+            let obstacle = self.instance.editors.obstacle();
             if let Some(reason) = obstacle.as_ref().filter(|_| obstacle != self.obstacle) {
                 self.explain(reason);
             }
@@ -380,7 +381,7 @@ impl Session {
         let was_closing = self.stage == Stage::Closing;
         self.hang_up(Stage::Closed);
         if error.kind() == io::ErrorKind::InvalidData {
-            self.instance.editors.note_crash(futex::now());
+            self.instance.editors.note_crash(clock::now());
         }
         if !was_closing {
             self.lacks_atoms = true;
@@ -444,4 +445,9 @@ impl Session {
             FromEditor::Closed => {}
         }
     }
+}
+
+/// What the log and the frame say when an editor does not open.
+pub fn refusal(plugin: &str, reason: &str) -> String {
+    format!("The editor of {plugin} does not open: {reason}.")
 }

@@ -4,18 +4,20 @@ use std::collections::VecDeque;
 use std::ffi::CString;
 use std::sync::Mutex;
 
-use lv2_sys::LV2_Log_Log;
 use shm_protocol::lock;
 use shm_protocol::lv2::uris;
 
+use crate::host::features::Services;
 use crate::host::urid::Urids;
+use crate::sys::process::print;
 
 /// How many of the plugin's messages a crash report gets, and how many bytes of each.
 const RECENT: usize = 20;
 const RECENT_SIZE: usize = 400;
 
 pub struct Log {
-    feature: Option<&'static LV2_Log_Log>,
+    services: Services,
+    pub(super) is_muted: bool,
     error: u32,
     trace: u32,
     recent: Mutex<VecDeque<String>>,
@@ -26,16 +28,11 @@ pub fn line(text: &str) -> String {
     format!("lv2bridge: {text}\n")
 }
 
-/// Writes to standard error, without the locks and thread-local state of Rust's own.
-pub fn print(text: &str) {
-    // SAFETY: the text has this many bytes.
-    unsafe { libc::write(libc::STDERR_FILENO, text.as_ptr().cast(), text.len()) };
-}
-
 impl Log {
-    pub fn new(feature: Option<&'static LV2_Log_Log>, urids: &Urids) -> Self {
+    pub fn new(services: Services, urids: &Urids) -> Self {
         Self {
-            feature,
+            services,
+            is_muted: false,
             error: urids.map(uris::LOG_ERROR),
             trace: urids.map(uris::LOG_TRACE),
             recent: Mutex::default(),
@@ -70,15 +67,8 @@ impl Log {
 
     fn write(&self, kind: u32, text: &[u8]) {
         let Ok(text) = CString::new(text) else { return };
-        match self.feature {
-            Some(&LV2_Log_Log {
-                handle,
-                printf: Some(printf),
-                ..
-            // SAFETY: the format takes one terminated string.
-            }) => drop(unsafe { printf(handle, kind, c"%s".as_ptr(), text.as_ptr()) }),
-            _ if kind == self.trace => {}
-            _ => print(&text.to_string_lossy()),
+        if self.services.log(kind, &text).is_none() && kind != self.trace && !self.is_muted {
+            print(&text.to_string_lossy());
         }
     }
 }

@@ -1,14 +1,20 @@
-//! The host's URIDs. Each pair is remembered, so that a new server starts with all of them and the
-//! host's map, which may have no lock (ffmpeg), is not called from the supervisor's thread.
+//! The host's URIDs. Each pair is remembered, so that a new server starts with all of them.
+//!
+//! The host's map may have no lock (ffmpeg), and a host does not expect a call on a thread that it does
+//! not know. So a URI that is new in a background save gets a *provisional* URID. That is exchanged for
+//! the real one before the host sees it.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::{CStr, CString};
 use std::sync::{Arc, Mutex};
 
-use lv2_sys::{LV2_URI_Map_Feature, LV2_URID_Map, LV2_URID_Unmap};
 use shm_protocol::lock;
 use shm_protocol::narrow;
-use shm_protocol::sys::futex;
+use shm_protocol::rpc::message::PROVISIONAL_URIDS;
+use shm_protocol::sys::clock;
+
+use crate::host::features::Services;
+use crate::sys::thread;
 
 /// A plugin that maps more than this is running away, and must not take the host's memory with it.
 const MAX_BYTES: usize = 64 << 20;
@@ -20,6 +26,8 @@ const MAX_COUNTED: u32 = 1 << 18;
 struct Table {
     ids: BTreeMap<Arc<CStr>, u32>,
     uris: BTreeMap<u32, Arc<CStr>>,
+    /// The URIs that have a provisional URID, in the order of those.
+    provisional: Vec<Arc<CStr>>,
     bytes: usize,
 }
 
@@ -33,22 +41,14 @@ impl Table {
 }
 
 pub struct Urids {
-    map: Option<&'static LV2_URID_Map>,
-    unmap: Option<&'static LV2_URID_Unmap>,
-    uri_map: Option<&'static LV2_URI_Map_Feature>,
+    services: Services,
     table: Mutex<Table>,
 }
 
 impl Urids {
-    pub fn new(
-        map: Option<&'static LV2_URID_Map>,
-        unmap: Option<&'static LV2_URID_Unmap>,
-        uri_map: Option<&'static LV2_URI_Map_Feature>,
-    ) -> Self {
+    pub fn new(services: Services) -> Self {
         Self {
-            map,
-            unmap,
-            uri_map,
+            services,
             table: Mutex::default(),
         }
     }
@@ -62,41 +62,65 @@ impl Urids {
         if table.bytes > MAX_BYTES {
             return 0;
         }
-        let id = self.ask_host(uri).unwrap_or(narrow(table.ids.len() + 1));
+        let id = self
+            .services
+            .map(uri)
+            .unwrap_or(narrow(table.ids.len() + 1));
         if id != 0 {
             table.learn(id, uri);
         }
         id
     }
 
-    fn ask_host(&self, uri: &CStr) -> Option<u32> {
-        // SAFETY: these are the calls that the features define.
-        unsafe {
-            match (self.map, self.uri_map) {
-                (Some(feature), _) => Some(feature.map?(feature.handle, uri.as_ptr())),
-                (_, Some(feature)) => Some(feature.uri_to_id?(
-                    feature.callback_data,
-                    std::ptr::null(),
-                    uri.as_ptr(),
-                )),
-                _ => None,
-            }
+    /// Like [`Self::map`], but on a thread of the stub's a new URI gets a provisional URID.
+    pub fn map_unseen(&self, uri: &CStr) -> u32 {
+        let mut table = lock(&self.table);
+        if !thread::is_the_stubs() || !self.services.can_map() || table.ids.contains_key(uri) {
+            drop(table);
+            return self.map(uri);
         }
+        let place = table
+            .provisional
+            .iter()
+            .position(|known| **known == *uri)
+            .unwrap_or(table.provisional.len());
+        let Some(id) = PROVISIONAL_URIDS
+            .clone()
+            .nth(place)
+            .filter(|_| table.bytes <= MAX_BYTES)
+        else {
+            return 0;
+        };
+        if place == table.provisional.len() {
+            table.bytes += uri.count_bytes() + PAIR_OVERHEAD;
+            table.provisional.push(uri.into());
+        }
+        id
+    }
+
+    fn provisional_uri(&self, id: u32) -> Option<Arc<CStr>> {
+        let place = id.checked_sub(PROVISIONAL_URIDS.start)?;
+        lock(&self.table).provisional.get(place as usize).cloned()
+    }
+
+    pub fn has_provisional(&self) -> bool {
+        !lock(&self.table).provisional.is_empty()
+    }
+
+    /// The real URID for a provisional one, which the host may have to be asked for. Any other stays as it is.
+    pub fn real(&self, id: u32) -> u32 {
+        self.provisional_uri(id).map_or(id, |uri| self.map(&uri))
     }
 
     pub fn unmap(&self, id: u32) -> Option<CString> {
+        let provisional = self.provisional_uri(id);
         let mut table = lock(&self.table);
-        if let Some(uri) = table.uris.get(&id) {
+        if let Some(uri) = provisional.as_ref().or(table.uris.get(&id)) {
             return Some(CString::from(&**uri));
         }
-        let feature = self.unmap.filter(|_| id != 0)?;
-        // SAFETY: this is the call that the feature defines, and it gives null or a terminated string.
-        let uri = unsafe {
-            let uri = feature.unmap?(feature.handle, id);
-            (!uri.is_null()).then(|| CStr::from_ptr(uri))?
-        };
-        table.learn(id, uri);
-        Some(uri.into())
+        (id != 0)
+            .then(|| self.services.unmap(id))?
+            .inspect(|uri| table.learn(id, uri))
     }
 
     /// Whether the host has given this URID to the plugin or the stub.
@@ -107,7 +131,7 @@ impl Urids {
     /// Every URID of a host that counts them up, as all known ones do. Of any other host, those that
     /// have passed through here. Not all hosts bear being asked about one that they never gave out.
     pub fn all(&self) -> BTreeSet<u32> {
-        let unique = CString::new(format!("urn:lv2bridge:newest:{}", futex::now()));
+        let unique = CString::new(format!("urn:lv2bridge:newest:{}", clock::now().as_nanos()));
         let newest = Some(unique.map_or(0, |uri| self.map(&uri))).filter(|&id| id <= MAX_COUNTED);
         let known = lock(&self.table);
         (1..newest.unwrap_or(0))

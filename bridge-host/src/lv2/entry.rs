@@ -2,7 +2,6 @@
 
 use std::ffi::{CStr, OsStr, c_char, c_void};
 use std::os::unix::ffi::OsStrExt;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::Path;
 use std::ptr;
 use std::sync::Arc;
@@ -10,32 +9,23 @@ use std::sync::Arc;
 use lv2_sys::{LV2_Descriptor, LV2_Feature, LV2_Lib_Descriptor};
 use shm_protocol::formats::description::Interface;
 
+use super::catalog;
 use crate::host::Host;
+use crate::host::features::Features;
 use crate::instance::Instance;
-use crate::instance::inline_display;
-use crate::instance::midnam;
-use crate::instance::options;
-use crate::instance::programs;
-use crate::instance::state;
-use crate::instance::worker;
-use crate::registry;
-use crate::registry::catalog;
+use crate::sys::caller;
 use crate::sys::cancellation::uninterrupted;
+use crate::sys::thread::guard;
+use crate::{extensions, registry};
 
 pub type ExtensionData = unsafe extern "C" fn(*const c_char) -> *const c_void;
-
-/// Runs `body`, and gives `otherwise` if it panics.
-#[inline(always)]
-pub fn guard<T>(otherwise: T, body: impl FnOnce() -> T) -> T {
-    catch_unwind(AssertUnwindSafe(body)).unwrap_or(otherwise)
-}
 
 /// Like [`guard`], with the instance behind a handle.
 ///
 /// # Safety
 /// `handle` is null, or comes from `instantiate` and has not been cleaned up.
 #[inline(always)]
-pub unsafe fn with<T>(handle: *mut c_void, otherwise: T, body: impl FnOnce(&Instance) -> T) -> T {
+unsafe fn with<T>(handle: *mut c_void, otherwise: T, body: impl FnOnce(&Instance) -> T) -> T {
     // SAFETY: the caller vouches for the handle.
     match unsafe { handle.cast::<Instance>().as_ref() } {
         Some(instance) => guard(otherwise, || body(instance)),
@@ -74,6 +64,7 @@ static UNLOAD: extern "C" fn() = {
         guard((), || {
             if registry::abandon_all() {
                 catalog::clear();
+                caller::forget();
             }
         });
     }
@@ -101,28 +92,21 @@ unsafe extern "C" fn instantiate(
     features: *const *const LV2_Feature,
 ) -> *mut c_void {
     guard(ptr::null_mut(), || {
-        // SAFETY: the host passes one of our descriptors, a path, and features that outlive the instance.
+        // SAFETY: the host passes one of our descriptors, a path, and features whose functions outlive the instance.
         let (uri, bundle, host) = unsafe {
             (
                 CStr::from_ptr((*descriptor).URI),
                 as_path(bundle),
-                Host::new(features),
+                Host::new(&Features::new(features)),
             )
         };
-        let host = Arc::new(host);
-        let made = catalog::describe(uri, bundle).and_then(|(bundle, plugin)| {
-            Instance::new(uri, &bundle, plugin, rate, Arc::clone(&host))
-        });
-        match made {
-            Ok(instance) => {
+        registry::open(catalog::describe(uri, bundle), rate, &Arc::new(host)).map_or(
+            ptr::null_mut(),
+            |instance| {
                 catalog::revise(uri, &instance.interfaces());
                 Arc::into_raw(instance).cast_mut().cast()
-            }
-            Err(reason) => {
-                host.complain(&reason);
-                ptr::null_mut()
-            }
-        }
+            },
+        )
     })
 }
 
@@ -142,14 +126,18 @@ unsafe extern "C" fn set_active<const ACTIVE: bool>(handle: *mut c_void) {
 #[inline(never)]
 unsafe extern "C" fn run(handle: *mut c_void, frames: u32) {
     // SAFETY: the host passes its instance, and has connected buffers for this many frames.
-    unsafe { with(handle, (), |instance| instance.audio.run(frames)) }
+    unsafe {
+        with(handle, (), |instance| {
+            instance.audio.run(&instance.audio.ports.buffers(frames))
+        })
+    }
 }
 
 unsafe extern "C" fn cleanup(handle: *mut c_void) {
     if !handle.is_null() {
         // SAFETY: the handle is the reference that `instantiate` gave the host, which is done with it.
         let instance = unsafe { Arc::from_raw(handle.cast::<Instance>()) };
-        guard((), move || instance.close());
+        guard((), move || registry::close(&instance));
     }
 }
 
@@ -177,13 +165,8 @@ unsafe fn find_interface(set: usize, uri: *const c_char) -> *const c_void {
     let uri = (!uri.is_null()).then(|| unsafe { CStr::from_ptr(uri) });
     let is_asked =
         |interface: &Interface| set & 1 << *interface as usize != 0 && Some(interface.uri()) == uri;
-    match Interface::ALL.into_iter().find(is_asked) {
-        Some(Interface::State) => ptr::from_ref(&state::INTERFACE).cast(),
-        Some(Interface::Worker) => ptr::from_ref(&worker::INTERFACE).cast(),
-        Some(Interface::Options) => ptr::from_ref(&options::INTERFACE).cast(),
-        Some(Interface::Programs) => ptr::from_ref(&programs::INTERFACE).cast(),
-        Some(Interface::Midnam) => ptr::from_ref(&midnam::INTERFACE).cast(),
-        Some(Interface::InlineDisplay) => ptr::from_ref(&inline_display::INTERFACE).cast(),
-        None => ptr::null(),
-    }
+    Interface::ALL
+        .into_iter()
+        .find(is_asked)
+        .map_or(ptr::null(), extensions::interface::<Instance>)
 }

@@ -1,22 +1,22 @@
 //! Answers `lv2bridge status` and `lv2bridge restart`.
 
 use std::io::{self, BufRead, BufReader, Read, Write};
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsFd, AsRawFd};
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use nix::poll::{PollFd, PollFlags, poll};
 use nix::sys::socket::{Shutdown, getsockopt, shutdown, sockopt::PeerCredentials};
 use nix::unistd::geteuid;
-use shm_protocol::rpc::status::{self, Request};
-use shm_protocol::sys::futex;
+use shm_protocol::rpc::status::{self, Handoffs, Request, Wait};
+use shm_protocol::sys::clock;
 
 use crate::instance::Instance;
-use crate::registry;
-use crate::sys::launch::lift;
-use crate::sys::thread::Thread;
+use crate::sys::process::lift;
+use crate::sys::thread::{self, Thread};
 
 /// A client that says nothing holds the others up for this long.
 const CLIENT_LIMIT: Duration = Duration::from_secs(1);
@@ -28,45 +28,18 @@ pub struct Listener {
 }
 
 impl Listener {
-    pub fn start() -> io::Result<Self> {
+    /// `instances` gives those to tell of.
+    pub fn start(instances: fn() -> Vec<Arc<Instance>>) -> io::Result<Self> {
         let name = format!(
             "{}{}-{:x}",
             status::socket_prefix(geteuid().as_raw()),
             std::process::id(),
-            futex::now()
+            clock::now().as_nanos()
         );
         let socket = UnixListener::bind_addr(&SocketAddr::from_abstract_name(name)?)?;
         let socket = Arc::new(UnixListener::from(lift(socket.into())?));
         let listening = Arc::clone(&socket);
-        let thread = Thread::spawn(c"lv2bridge-status", move || {
-            loop {
-                match listening.accept() {
-                    Ok((client, _)) => drop(answer(&client)),
-                    // The host is short of descriptors or memory just now.
-                    Err(error)
-                        if matches!(
-                            error.raw_os_error(),
-                            Some(
-                                libc::EMFILE
-                                    | libc::ENFILE
-                                    | libc::ENOMEM
-                                    | libc::ENOBUFS
-                                    | libc::ECONNABORTED
-                            )
-                        ) =>
-                    {
-                        let mut fds = [nix::poll::PollFd::new(
-                            std::os::fd::AsFd::as_fd(&*listening),
-                            nix::poll::PollFlags::empty(),
-                        )];
-                        if nix::poll::poll(&mut fds, 100_u8) != Ok(0) {
-                            break;
-                        }
-                    }
-                    Err(_) => break,
-                }
-            }
-        })?;
+        let thread = Thread::spawn(c"lv2bridge-status", move || listen(&listening, instances))?;
         Ok(Self {
             socket,
             thread: Some(thread),
@@ -81,7 +54,40 @@ impl Drop for Listener {
     }
 }
 
-fn answer(mut client: &UnixStream) -> io::Result<()> {
+fn listen(socket: &UnixListener, instances: fn() -> Vec<Arc<Instance>>) {
+    const PASSING: [i32; 5] = [
+        libc::EMFILE,
+        libc::ENFILE,
+        libc::ENOMEM,
+        libc::ENOBUFS,
+        libc::ECONNABORTED,
+    ];
+    loop {
+        match socket.accept() {
+            Ok((client, _)) => {
+                if let Err(panic) = thread::catch(|| drop(answer(&client, instances))) {
+                    instances().first().inspect(|instance| {
+                        instance.host.complain(&format!(
+                            "A status request met a fault in lv2bridge itself: {panic}."
+                        ))
+                    });
+                }
+            }
+            // The host is short of descriptors or memory just now. The wait ends if the socket is shut down.
+            Err(error)
+                if error
+                    .raw_os_error()
+                    .is_some_and(|code| PASSING.contains(&code))
+                    && poll(
+                        &mut [PollFd::new(socket.as_fd(), PollFlags::empty())],
+                        100_u8,
+                    ) == Ok(0) => {}
+            Err(_) => return,
+        }
+    }
+}
+
+fn answer(mut client: &UnixStream, instances: fn() -> Vec<Arc<Instance>>) -> io::Result<()> {
     if getsockopt(&client, PeerCredentials)?.uid() != geteuid().as_raw() {
         return Ok(());
     }
@@ -89,62 +95,58 @@ fn answer(mut client: &UnixStream) -> io::Result<()> {
     client.set_write_timeout(Some(CLIENT_LIMIT))?;
     let mut line = String::new();
     BufReader::new(client.take(MAX_REQUEST_SIZE)).read_line(&mut line)?;
-    let mut instances = registry::instances();
+    let mut instances = instances();
     if let Request::Restart(ids) = serde_json::from_str(&line)? {
         instances.retain(|instance| {
             ids.contains(&instance.id)
-                && instance.change_life(|life| {
-                    life.lifecycle.revive(futex::now())
+                && instance.life.change(|life| {
+                    life.lifecycle.revive(clock::now())
                         | instance.editors.revive(life.link.as_deref())
                 })
         });
     }
-    let host = host_name();
     let described: Vec<_> = instances
         .iter()
-        .map(|instance| describe(instance, &host))
+        .map(|instance| describe(instance))
         .collect();
     // A slow client must not keep an instance from being freed.
     drop(instances);
     client.write_all(&serde_json::to_vec(&described)?)
 }
 
-fn describe(instance: &Instance, host: &str) -> status::Instance {
+fn describe(instance: &Instance) -> status::Instance {
     let (life, gauges, settings) = (
-        instance.life(),
+        instance.life.lock(),
         &instance.audio.gauges,
         &instance.plugin.settings,
     );
     let link = life.link.as_ref().or(life.starting.as_ref());
-    let is_grouped = link.map_or(!life.lifecycle.is_isolated(), |link| link.is_grouped);
+    let is_grouped = link.map_or(!life.lifecycle.is_isolated(), |link| {
+        link.connection.is_grouped
+    });
     status::Instance {
         id: instance.id,
         uri: instance.uri.clone(),
         name: instance.plugin.name.clone(),
-        host: host.into(),
+        host: instance.host.environment.program.clone(),
         host_pid: std::process::id(),
-        server_pid: link.map(|link| link.server.pid.unsigned_abs()),
+        server_pid: link.map(|link| link.server().pid.unsigned_abs()),
         state: life.lifecycle.state(gauges.is_late.load(Relaxed)),
         mode: settings.mode,
         group: settings.group.clone().filter(|_| is_grouped),
-        live: gauges.is_live.load(Relaxed),
+        live: gauges.wait() == Wait::Live,
+        wait: gauges.wait(),
+        handoffs: Handoffs {
+            spin: gauges.spun_blocks.get(),
+            lend: gauges.lent_blocks.get(),
+        },
         restarts: life.lifecycle.restarts,
-        blocks: gauges.blocks.load(Relaxed),
-        missed_blocks: gauges.missed_blocks.load(Relaxed),
+        blocks: gauges.blocks.get(),
+        missed_blocks: gauges.missed_blocks.get(),
         load: f32::from_bits(gauges.load.load(Relaxed)),
         added_latency: gauges.added_latency.load(Relaxed),
-        checkpoints: instance.kept.load(Relaxed),
+        checkpoints: instance.extensions.state.kept(),
         editor: instance.editors.state(),
         last_failure: life.last_failure.clone(),
     }
-}
-
-/// The host's program name.
-pub fn host_name() -> String {
-    let program = std::env::args_os().next().unwrap_or_default();
-    std::path::Path::new(&program)
-        .file_name()
-        .unwrap_or_default()
-        .to_string_lossy()
-        .into()
 }

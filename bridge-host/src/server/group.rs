@@ -6,11 +6,13 @@
 
 use std::io;
 use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::unix::fs::MetadataExt;
 
 use nix::errno::Errno;
 use nix::sys::socket::{
     self, AddressFamily, Backlog, SockFlag, SockType, UnixAddr, sockopt::PeerCredentials,
 };
+use shm_protocol::formats::description::Plugin;
 use shm_protocol::rpc::message::PROTOCOL;
 
 pub enum Meeting {
@@ -31,13 +33,20 @@ fn digest(name: &str) -> u64 {
     })
 }
 
-pub fn meet(group: &str, bits: u8) -> io::Result<Meeting> {
-    let (user, host) = (nix::unistd::geteuid(), nix::unistd::getpid());
-    let name = format!(
-        "lv2bridge/{user}/group/{host}/{}/{PROTOCOL}/{bits}/{:x}",
+/// The name of the socket at which this host's instances of `plugin` meet `group`.
+pub fn place(group: &str, plugin: &Plugin) -> String {
+    let (user, host, bits) = (nix::unistd::geteuid(), nix::unistd::getpid(), plugin.bits);
+    // Hosts in two sandboxes may have the same id, and share their network namespace.
+    let sandbox = std::fs::metadata("/proc/self/ns/pid").map_or(0, |namespace| namespace.ino());
+    format!(
+        "lv2bridge/{user}/group/{host}/{}/{PROTOCOL}/{bits}/{sandbox:x}/{:x}",
         env!("CARGO_PKG_VERSION"),
         digest(group)
-    );
+    )
+}
+
+pub fn meet(name: &str) -> io::Result<Meeting> {
+    let host = nix::unistd::getpid();
     let address = UnixAddr::new_abstract(name.as_bytes())?;
     let open = |flags| {
         socket::socket(

@@ -56,17 +56,17 @@ impl Drop for Held {
 /// anything that may reach a point of cancellation, the function needs a [`Held`] too.
 /// Its own frame has nothing to catch or drop, so it can be unwound at any instruction.
 macro_rules! uninterrupted {
-    ($function:ident($($argument:ident: $kind:ty),*) -> $result:ty) => {{
-        unsafe extern "C-unwind" fn entry($($argument: $kind),*) -> $result {
+    ($function:ident $(::<$owner:ident: $bound:path>)? ($($argument:ident: $kind:ty),*) -> $result:ty) => {{
+        unsafe extern "C-unwind" fn entry $(<$owner: $bound>)? ($($argument: $kind),*) -> $result {
             let before = $crate::sys::cancellation::defer();
             // SAFETY: the host has made this very call.
-            let result = unsafe { $function($($argument),*) };
+            let result = unsafe { $function $(::<$owner>)? ($($argument),*) };
             $crate::sys::cancellation::resume(before);
             result
         }
         // SAFETY: the two differ only in whether Rust expects unwinding, and the caller is the host.
         unsafe {
-            std::mem::transmute::<unsafe extern "C-unwind" fn($($kind),*) -> $result, unsafe extern "C" fn($($kind),*) -> $result>(entry)
+            std::mem::transmute::<unsafe extern "C-unwind" fn($($kind),*) -> $result, unsafe extern "C" fn($($kind),*) -> $result>(entry $(::<$owner>)?)
         }
     }};
 }

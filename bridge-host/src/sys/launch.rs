@@ -4,30 +4,21 @@ use std::ffi::{CString, OsStr, c_char, c_short};
 use std::fs::{File, OpenOptions};
 use std::io;
 use std::mem::MaybeUninit;
-use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
+use std::os::fd::{AsRawFd, OwnedFd, RawFd};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, Weak};
 
-use nix::fcntl::{FcntlArg, fcntl};
 use nix::sys::signal::SigSet;
 use shm_protocol::lock;
 use shm_protocol::rpc::message::SERVER_FD;
 
+use super::environment::Environment;
+use super::process::lift;
+
 /// The programs that instances hold, so that a large session needs one descriptor for each.
 static PROGRAMS: Mutex<Vec<Weak<Program>>> = Mutex::new(Vec::new());
-
-/// Moves a descriptor clear of the standard streams, which a host may have closed and may still
-/// write to, and of the number on which a server finds its socket.
-pub fn lift(fd: OwnedFd) -> io::Result<OwnedFd> {
-    if fd.as_raw_fd() > SERVER_FD {
-        return Ok(fd);
-    }
-    let lifted = fcntl(&fd, FcntlArg::F_DUPFD_CLOEXEC(SERVER_FD + 1))?;
-    // SAFETY: the kernel has just made this descriptor for us.
-    Ok(unsafe { OwnedFd::from_raw_fd(lifted) })
-}
 
 /// A server's executable. It is held open, so that a restart gets the one that matches this stub
 /// even after its bundle was replaced or removed.
@@ -75,6 +66,7 @@ impl Program {
         mode: &str,
         name: &str,
         socket: OwnedFd,
+        environment: &Environment,
         keeps_library_path: bool,
     ) -> io::Result<libc::pid_t> {
         let (socket, host) = (lift(socket)?, std::process::id().to_string());
@@ -90,7 +82,11 @@ impl Program {
                 && name != "LD_PRELOAD"
                 && (keeps_library_path || name != "LD_LIBRARY_PATH")
         };
-        let variables = std::env::vars_os().filter(|(name, _)| is_passed(name));
+        let variables = environment
+            .variables
+            .iter()
+            .filter(|(name, _)| is_passed(name))
+            .cloned();
         let environment =
             strings(variables.map(|(name, value)| [name, value].join(OsStr::new("="))));
         let held = PathBuf::from(format!("/proc/self/fd/{}", self.file.as_raw_fd()));

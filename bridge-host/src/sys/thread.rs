@@ -1,18 +1,41 @@
 //! The stub's threads: small, of normal priority, and deaf to the host's signals.
 
+use std::cell::Cell;
 use std::ffi::c_void;
 use std::io;
 use std::mem::MaybeUninit;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::ptr;
 use std::time::{Duration, SystemTime};
 
 use nix::sys::signal::{SigSet, SigmaskHow};
-use shm_protocol::sys::futex;
-
-use crate::lv2::entry;
+use shm_protocol::sys::{clock, scheduling};
 
 /// A host that calls `mlockall` pays for all of it, once for each instance.
 const STACK_SIZE: usize = 192 << 10;
+
+thread_local!(static IS_THE_STUBS: Cell<bool> = const { Cell::new(false) });
+
+/// Whether the calling thread is one of the stub's, of which the host knows nothing.
+pub fn is_the_stubs() -> bool {
+    IS_THE_STUBS.get()
+}
+
+/// Runs `body`, and gives `otherwise` if it panics.
+#[inline(always)]
+pub fn guard<T>(otherwise: T, body: impl FnOnce() -> T) -> T {
+    catch_unwind(AssertUnwindSafe(body)).unwrap_or(otherwise)
+}
+
+/// Runs `body`, and gives its message if it panics.
+pub fn catch<T>(body: impl FnOnce() -> T) -> Result<T, String> {
+    catch_unwind(AssertUnwindSafe(body)).map_err(|panic| {
+        let text = panic.downcast_ref::<String>().map(String::as_str);
+        text.or(panic.downcast_ref().copied())
+            .unwrap_or("a panic")
+            .into()
+    })
+}
 
 struct Start {
     name: &'static std::ffi::CStr,
@@ -25,15 +48,9 @@ extern "C" fn begin(start: *mut c_void) -> *mut c_void {
     // SAFETY: `spawn` made this box for this thread.
     let start = unsafe { Box::from_raw(start.cast::<Start>()) };
     let _ = nix::sys::prctl::set_name(start.name);
-    // SAFETY: the parameters outlive the call.
-    unsafe {
-        libc::sched_setscheduler(
-            0,
-            libc::SCHED_OTHER,
-            &libc::sched_param { sched_priority: 0 },
-        )
-    };
-    entry::guard((), start.body);
+    scheduling::set_priority(0, libc::SCHED_OTHER);
+    IS_THE_STUBS.set(true);
+    guard((), start.body);
     ptr::null_mut()
 }
 
@@ -81,7 +98,7 @@ impl Thread {
     /// Joins unless that takes longer than `limit`.
     pub fn join_within(self, limit: Duration) {
         let until = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default() + limit;
-        let until = futex::timespec(until.as_nanos().try_into().unwrap_or(u64::MAX));
+        let until = clock::timespec(until);
         // SAFETY: as for `join`.
         unsafe { libc::pthread_timedjoin_np(self.0, ptr::null_mut(), &until) };
     }

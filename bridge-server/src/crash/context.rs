@@ -24,7 +24,19 @@ thread_local! {
     static MEMBER: Cell<u32> = const { Cell::new(0) };
     static PLACE: Cell<Option<Place>> = const { Cell::new(None) };
     static ROUTE: Cell<*const Route<'static>> = const { Cell::new(ptr::null()) };
+    static INHERITED_PRIORITY: Cell<u16> = const { Cell::new(0) };
     static THREAD: Cell<u32> = const { Cell::new(0) };
+}
+
+/// Puts back the member and the route from before [`enter`].
+struct Outer(u32, *const Route<'static>);
+
+impl Drop for Outer {
+    #[inline(always)]
+    fn drop(&mut self) {
+        MEMBER.set(self.0);
+        ROUTE.set(self.1);
+    }
 }
 
 /// Runs `body` for `member`, with callbacks going by `route`.
@@ -34,10 +46,8 @@ pub fn enter<T>(member: u32, route: Route, body: impl FnOnce() -> T) -> T {
         MEMBER.replace(member),
         ROUTE.replace(ptr::from_ref(&route).cast()),
     );
-    let result = body();
-    MEMBER.set(outer.0);
-    ROUTE.set(outer.1);
-    result
+    let _restore = Outer(outer.0, outer.1);
+    body()
 }
 
 /// Runs `body`, which calls the plugin at `place`.
@@ -66,8 +76,7 @@ pub fn place() -> Option<Place> {
 }
 
 pub fn with_route<T>(body: impl FnOnce(Route) -> T) -> T {
-    // SAFETY: the pointer is set only while `enter` holds its target, further up this stack. A panic
-    // that skips the reset ends the process.
+    // SAFETY: the pointer is set only while `enter` holds its target, further up this stack.
     body(
         unsafe { ROUTE.get().as_ref() }
             .copied()
@@ -82,4 +91,14 @@ pub fn thread() -> u32 {
         THREAD.set(nix::unistd::gettid().as_raw().unsigned_abs());
     }
     THREAD.get()
+}
+
+/// Sets the real-time priority that threads get which the plugin starts from this one.
+#[inline(always)]
+pub fn pass_on_priority(level: u16) {
+    INHERITED_PRIORITY.set(level);
+}
+
+pub fn priority_to_pass_on() -> u16 {
+    INHERITED_PRIORITY.get()
 }

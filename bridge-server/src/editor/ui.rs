@@ -19,8 +19,8 @@ use shm_protocol::rpc::editor::{
 
 use super::controller::{self, Controller};
 use super::toolkit::{self, Container};
-use crate::host::urid;
-use crate::instance::Member;
+use crate::extensions::Extensions;
+use crate::instance::Instance;
 use crate::plugin::features::Features;
 use crate::plugin::library;
 
@@ -52,21 +52,27 @@ pub struct Ui {
 impl Ui {
     /// The error is the cause and the remedy.
     pub fn open(
-        member: &Member,
+        instance: &Instance,
+        extensions: &Extensions,
         controller: &'static Controller,
         opening: Opening,
     ) -> Result<Self, String> {
-        let editor = member.description.editor.as_ref();
+        let editor = instance.description.editor.as_ref();
         let editor = editor.ok_or("its stub knows of no editor. Run 'lv2bridge sync'")?;
         let mut container = toolkit::container(editor.kind, opening.parent)?;
         // Libraries keep these in globals.
         let opening = &*Box::leak(Box::new(opening));
-        let features = Box::leak(Box::new(features(member, editor.kind, opening)));
+        let features = Box::leak(Box::new(features(
+            instance,
+            extensions,
+            editor.kind,
+            opening,
+        )));
         controller.add_features(features, opening);
         if let Some(parent) = container.as_ref().and_then(|container| container.parent()) {
             features.add_pointer(uris::PARENT, parent);
         }
-        let plugin = features.keep(c_string(member.description.uri.as_ref())?);
+        let plugin = features.keep(c_string(instance.description.uri.as_ref())?);
         let bundle = features.keep(c_string(&editor.bundle.join(""))?);
 
         let descriptor = descriptor(editor)?;
@@ -93,7 +99,7 @@ impl Ui {
         }
         let offers = |feature: &CStr| opening.features.iter().any(|uri| **uri == *feature);
         let rate = match editor.kind {
-            Kind::X11 | Kind::External | Kind::Shown => update_rate(member, opening),
+            Kind::X11 | Kind::External | Kind::Shown => update_rate(instance, opening),
             _ => MAX_RATE,
         };
         Ok(Self {
@@ -260,7 +266,12 @@ unsafe fn interface<T>(descriptor: &LV2UI_Descriptor, uri: &CStr) -> Option<&'st
 }
 
 /// The features that lead to the plugin, and those that the editor shares with it.
-fn features(member: &Member, kind: Kind, opening: &Opening) -> Features {
+fn features(
+    instance: &Instance,
+    extensions: &Extensions,
+    kind: Kind,
+    opening: &Opening,
+) -> Features {
     let own = [
         uris::PARENT,
         uris::RESIZE,
@@ -274,7 +285,7 @@ fn features(member: &Member, kind: Kind, opening: &Opening) -> Features {
         .filter(|uri| !own.contains(uri));
     let shared: Vec<_> = shared.map(|&uri| uri.to_owned()).collect();
     let options = Array::new(opening.options.clone());
-    let mut features = member.host.features(&shared, options);
+    let mut features = extensions.features(instance.host, &shared, options);
     if opening
         .features
         .iter()
@@ -283,8 +294,15 @@ fn features(member: &Member, kind: Kind, opening: &Opening) -> Features {
         unsafe extern "C" fn nothing(_: *const std::ffi::c_char) -> *const c_void {
             ptr::null()
         }
-        let data_access = member.plugin.descriptor.extension_data.or(Some(nothing));
-        features.add_pointer(uris::INSTANCE_ACCESS, member.plugin.handle);
+        let data_access = instance
+            .plugin
+            .descriptor()
+            .extension_data
+            .or(Some(nothing));
+        features.add_pointer(
+            uris::INSTANCE_ACCESS,
+            instance.plugin.handle().unwrap_or_default(),
+        );
         features.add(
             uris::DATA_ACCESS,
             LV2_Extension_Data_Feature { data_access },
@@ -296,10 +314,10 @@ fn features(member: &Member, kind: Kind, opening: &Opening) -> Features {
     features
 }
 
-fn update_rate(member: &Member, opening: &Opening) -> f64 {
-    let key = urid::map(member.host, uris::UPDATE_RATE);
+fn update_rate(instance: &Instance, opening: &Opening) -> f64 {
+    let key = instance.host.map(uris::UPDATE_RATE);
     let option = opening.options.iter().find(|option| option.key == key);
-    let stated = option.and_then(|it| member.host.types.number(it.kind, it.value.as_ref()?));
+    let stated = option.and_then(|it| instance.host.types.number(it.kind, it.value.as_ref()?));
     let stated = stated.filter(|rate| rate.is_finite());
     stated.map_or(DEFAULT_RATE, |rate| rate.clamp(DEFAULT_RATE, MAX_RATE))
 }

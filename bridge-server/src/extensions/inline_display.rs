@@ -2,7 +2,8 @@
 
 use std::ffi::c_void;
 
-use shm_protocol::lv2::abi::Notifier;
+use shm_protocol::formats::description::Interface;
+use shm_protocol::lv2::abi::{InlineDisplayInterface, Notifier};
 use shm_protocol::rpc::message::{Notice, Picture};
 
 use crate::host::Host;
@@ -20,9 +21,11 @@ pub fn feature(host: &'static Host) -> Notifier {
 }
 
 pub fn render(plugin: &Plugin, width: u32, max_height: u32) -> Option<Picture> {
-    let render = plugin.extensions.inline_display?.render?;
+    // SAFETY: this is the interface's type.
+    let (interface, handle) =
+        unsafe { plugin.interface::<InlineDisplayInterface>(Interface::InlineDisplay) }?;
     // SAFETY: the instance is live, and its surface is valid until the next call.
-    let surface = unsafe { render(plugin.handle, width, max_height).as_ref() }
+    let surface = unsafe { interface.render?(handle, width, max_height).as_ref() }
         .filter(|surface| !surface.data.is_null())?;
     let (width, height) = (
         u16::try_from(surface.width).ok()?,

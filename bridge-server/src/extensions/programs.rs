@@ -2,7 +2,8 @@
 
 use std::ffi::{CStr, c_void};
 
-use shm_protocol::lv2::abi::ProgramsHost;
+use shm_protocol::formats::description::Interface;
+use shm_protocol::lv2::abi::{ProgramsHost, ProgramsInterface};
 use shm_protocol::rpc::message::{Notice, Reply};
 use shm_protocol::shm::server_page::Place;
 
@@ -21,14 +22,15 @@ pub fn feature(host: &'static Host) -> ProgramsHost {
     }
 }
 
+fn interface(plugin: &Plugin) -> Option<(&ProgramsInterface, *mut c_void)> {
+    // SAFETY: this is the interface's type.
+    unsafe { plugin.interface(Interface::Programs) }
+}
+
 pub fn get(plugin: &Plugin, index: u32) -> Reply {
-    let get = plugin
-        .extensions
-        .programs
-        .and_then(|interface| interface.get_program);
     // SAFETY: the instance is live, and the program and its name are valid until the next call.
-    Reply::Program(get.and_then(|get| unsafe {
-        let program = get(plugin.handle, index).as_ref()?;
+    Reply::Program(interface(plugin).and_then(|(interface, handle)| unsafe {
+        let program = interface.get_program?(handle, index).as_ref()?;
         let name = if program.name.is_null() {
             c""
         } else {
@@ -40,14 +42,15 @@ pub fn get(plugin: &Plugin, index: u32) -> Reply {
 
 #[cold]
 pub fn select(plugin: &Plugin, bank: u32, program: u32) {
-    if let Some(select) = plugin
-        .extensions
-        .programs
-        .and_then(|interface| interface.select_program)
+    if let Some((
+        &ProgramsInterface {
+            select_program: Some(select),
+            ..
+        },
+        handle,
+    )) = interface(plugin)
     {
         // SAFETY: the instance is live.
-        context::at(Place::Programs, || unsafe {
-            select(plugin.handle, bank, program)
-        });
+        context::at(Place::Programs, || unsafe { select(handle, bank, program) });
     }
 }

@@ -3,22 +3,24 @@
 use std::collections::HashMap;
 use std::ffi::{CStr, c_char, c_void};
 use std::ptr;
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 
 use lv2_sys::{
-    LV2_State_Free_Path, LV2_State_Make_Path, LV2_State_Map_Path,
+    LV2_State_Free_Path, LV2_State_Interface, LV2_State_Make_Path, LV2_State_Map_Path,
     LV2_State_Status_LV2_STATE_ERR_NO_SPACE as NO_SPACE,
     LV2_State_Status_LV2_STATE_ERR_UNKNOWN as UNKNOWN,
-    LV2_State_Status_LV2_STATE_SUCCESS as SUCCESS,
+    LV2_State_Status_LV2_STATE_SUCCESS as SUCCESS, LV2_State_Store_Function,
 };
+use shm_protocol::formats::description::Interface;
 use shm_protocol::lv2::abi::bytes;
 use shm_protocol::lv2::uris;
 use shm_protocol::rpc::message::{
     Answer, Callback, MAX_STATE_SIZE, Origin, PROPERTY_OVERHEAD, Property, Reply, Scope,
 };
 
-use crate::extensions::worker;
+use crate::extensions::worker::Worker;
 use crate::host::Host;
-use crate::instance::Member;
+use crate::instance::Instance;
 use crate::plugin::features::Features;
 
 /// Asks the host about a path.
@@ -90,29 +92,6 @@ pub fn free_path_feature() -> LV2_State_Free_Path {
     }
 }
 
-fn call_features(member: &Member, origin: Origin) -> Features {
-    let (make_path, schedule) = match origin {
-        Origin::Host {
-            make_path,
-            schedule,
-        } => (make_path, schedule),
-        Origin::Bridge => (true, false),
-    };
-    let mut features = Features::default();
-    features.add(uris::MAP_PATH, map_path_feature(member.host));
-    features.add(uris::FREE_PATH, free_path_feature());
-    if make_path || member.description.requires(uris::MAKE_PATH) {
-        features.add(uris::MAKE_PATH, make_path_feature(member.host, Scope::Call));
-    }
-    if schedule || member.description.requires(uris::THREAD_SAFE_RESTORE) {
-        features.add(
-            uris::WORKER_SCHEDULE,
-            worker::feature(member.host, Scope::Call),
-        );
-    }
-    features
-}
-
 #[derive(Default)]
 struct Stored {
     properties: Vec<Property>,
@@ -149,36 +128,20 @@ unsafe extern "C" fn store(
     SUCCESS
 }
 
-/// Collects the whole state before any of it crosses, so that the host never gets a part.
-pub fn save(member: &Member, origin: Origin, flags: u32) -> Reply {
-    let Some(save) = member
-        .plugin
-        .extensions
-        .state
-        .and_then(|interface| interface.save)
-    else {
-        return Reply::State(SUCCESS, Vec::new());
-    };
-    member.watch_for_changes();
-    let mut stored = Stored::default();
-    let mut features = call_features(member, origin);
-    // SAFETY: the instance is live, and the handle and the features outlive the call.
-    let status = unsafe {
-        save(
-            member.plugin.handle,
-            Some(store),
-            (&raw mut stored).cast(),
-            flags,
-            features.array(),
-        )
-    };
-    if stored.size > MAX_STATE_SIZE {
-        return Reply::Refused(format!(
-            "its state is larger than the limit of {} MiB",
-            MAX_STATE_SIZE >> 20
-        ));
+unsafe extern "C" fn store_directly(
+    host: *mut c_void,
+    key: u32,
+    value: *const c_void,
+    size: usize,
+    kind: u32,
+    flags: u32,
+) -> u32 {
+    if key == 0 || size > MAX_STATE_SIZE {
+        return if key == 0 { UNKNOWN } else { NO_SPACE };
     }
-    Reply::State(status, stored.properties)
+    // SAFETY: the handle is the one that `save_directly` passed, and the value has this size.
+    let (host, value) = unsafe { (Host::from_handle(host), bytes(value, size)) };
+    host.ask_number(Callback::Store(key, kind, flags, value), UNKNOWN)
 }
 
 struct Retrieved {
@@ -225,32 +188,174 @@ unsafe extern "C" fn retrieve(
     property.value.as_ptr().cast()
 }
 
-pub fn restore(member: &Member, origin: Origin, flags: u32) -> Reply {
-    let Some(restore) = member
-        .plugin
-        .extensions
-        .state
-        .and_then(|interface| interface.restore)
-    else {
-        return Reply::Status(SUCCESS);
-    };
-    member.is_restored.fetch_or(
-        origin != Origin::Bridge,
-        std::sync::atomic::Ordering::Relaxed,
-    );
-    let mut retrieved = Retrieved {
-        host: member.host,
-        properties: HashMap::new(),
-    };
-    let mut features = call_features(member, origin);
-    // SAFETY: the instance is live, and the handle and the features outlive the call.
-    Reply::Status(unsafe {
-        restore(
-            member.plugin.handle,
-            Some(retrieve),
-            (&raw mut retrieved).cast(),
-            flags,
-            features.array(),
-        )
-    })
+/// After this many blocks, work that is still under way is no longer taken for a restore's.
+const MAX_RESTORING_BLOCKS: u32 = 2000;
+
+pub struct State {
+    worker: &'static Worker,
+    /// Whether the host has restored a state since the last block.
+    is_restored: AtomicBool,
+    /// Not zero while the work that `restore` scheduled may be under way. It counts blocks down.
+    restoring: AtomicU32,
+}
+
+fn interface(instance: &Instance) -> Option<(&LV2_State_Interface, *mut c_void)> {
+    // SAFETY: this is the interface's type.
+    unsafe { instance.plugin.interface(Interface::State) }
+}
+
+impl State {
+    pub fn new(worker: &'static Worker) -> Self {
+        Self {
+            worker,
+            is_restored: false.into(),
+            restoring: 0.into(),
+        }
+    }
+
+    fn features(&self, instance: &Instance, origin: Origin) -> Features {
+        let (make_path, schedule) = match origin {
+            Origin::Host {
+                make_path,
+                schedule,
+            } => (make_path, schedule),
+            Origin::Bridge => (true, false),
+        };
+        let mut features = Features::default();
+        features.add(uris::MAP_PATH, map_path_feature(instance.host));
+        features.add(uris::FREE_PATH, free_path_feature());
+        if make_path || instance.description.requires(uris::MAKE_PATH) {
+            features.add(
+                uris::MAKE_PATH,
+                make_path_feature(instance.host, Scope::Call),
+            );
+        }
+        if schedule || instance.description.requires(uris::THREAD_SAFE_RESTORE) {
+            features.add(uris::WORKER_SCHEDULE, self.worker.feature(Scope::Call));
+        }
+        features
+    }
+
+    /// # Safety
+    /// `store` takes `target`.
+    unsafe fn call_save(
+        &self,
+        instance: &Instance,
+        origin: Origin,
+        flags: u32,
+        store: LV2_State_Store_Function,
+        target: *mut c_void,
+    ) -> u32 {
+        let Some((
+            &LV2_State_Interface {
+                save: Some(save), ..
+            },
+            handle,
+        )) = interface(instance)
+        else {
+            return SUCCESS;
+        };
+        instance.watch_for_changes();
+        let mut features = self.features(instance, origin);
+        // SAFETY: the instance is live, and the features outlive the call.
+        unsafe { save(handle, store, target, flags, features.array()) }
+    }
+
+    /// Collects the whole state before any of it crosses, so that the host never gets a part.
+    pub fn save(&self, instance: &Instance, origin: Origin, flags: u32) -> Reply {
+        if self.restoring.load(Relaxed) != 0 {
+            instance.watch_for_changes();
+            return Reply::StillRestoring;
+        }
+        let mut stored = Stored::default();
+        // SAFETY: `store` takes a `Stored`.
+        let status = unsafe {
+            self.call_save(
+                instance,
+                origin,
+                flags,
+                Some(store),
+                (&raw mut stored).cast(),
+            )
+        };
+        if stored.size > MAX_STATE_SIZE {
+            return Reply::Refused(format!(
+                "its state is larger than the limit of {} MiB",
+                MAX_STATE_SIZE >> 20
+            ));
+        }
+        Reply::State(status, stored.properties)
+    }
+
+    /// Lets the plugin hear the host's answer to each property.
+    pub fn save_directly(&self, instance: &Instance, origin: Origin, flags: u32) -> Reply {
+        // SAFETY: `store_directly` takes a host's handle.
+        Reply::Status(unsafe {
+            self.call_save(
+                instance,
+                origin,
+                flags,
+                Some(store_directly),
+                instance.host.handle(),
+            )
+        })
+    }
+
+    pub fn restore(&self, instance: &Instance, origin: Origin, flags: u32) -> Reply {
+        let Some((
+            &LV2_State_Interface {
+                restore: Some(restore),
+                ..
+            },
+            handle,
+        )) = interface(instance)
+        else {
+            return Reply::Status(SUCCESS);
+        };
+        self.is_restored.fetch_or(origin != Origin::Bridge, Relaxed);
+        let mut retrieved = Retrieved {
+            host: instance.host,
+            properties: HashMap::new(),
+        };
+        let (mut features, scheduled) = (self.features(instance, origin), self.worker.scheduled());
+        // SAFETY: the instance is live, and the handle and the features outlive the call.
+        let status = unsafe {
+            restore(
+                handle,
+                Some(retrieve),
+                (&raw mut retrieved).cast(),
+                flags,
+                features.array(),
+            )
+        };
+        let goes_on = status == SUCCESS && self.worker.scheduled() != scheduled;
+        self.restoring
+            .store(if goes_on { MAX_RESTORING_BLOCKS } else { 0 }, Relaxed);
+        Reply::Status(status)
+    }
+
+    /// Audio thread: notes a block, and says whether a restore has taken effect with it. A restored
+    /// state may be partial, so it is worth saving then.
+    #[inline(always)]
+    pub fn note_block(&self, is_changed: bool, has_work: impl FnOnce() -> bool) -> bool {
+        match self.restoring.load(Relaxed) {
+            0 => self.is_restored.load(Relaxed) && self.is_restored.swap(false, Relaxed),
+            left => {
+                let next = if is_changed || !has_work() {
+                    0
+                } else {
+                    left - 1
+                };
+                self.restoring
+                    .compare_exchange(left, next, Relaxed, Relaxed)
+                    .is_ok()
+                    && next == 0
+            }
+        }
+    }
+
+    /// Notes that the user may have changed the plugin since the last restore, as in an editor.
+    pub fn end_restoring(&self) {
+        self.restoring.store(0, Relaxed);
+    }
 }

@@ -3,37 +3,35 @@
 //! The server's own worker runs in line while the host is not live, so that an export is repeatable,
 //! and on a thread otherwise.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::ffi::c_void;
 use std::io;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use std::sync::{Arc, Condvar, Mutex, PoisonError, Weak, mpsc};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::SeqCst};
+use std::sync::{Arc, Condvar, Mutex, PoisonError, Weak};
+use std::time::Duration;
 
 use lv2_sys::{
-    LV2_Worker_Respond_Function, LV2_Worker_Schedule,
+    LV2_Worker_Interface, LV2_Worker_Respond_Function, LV2_Worker_Schedule,
     LV2_Worker_Status_LV2_WORKER_ERR_NO_SPACE as NO_SPACE,
     LV2_Worker_Status_LV2_WORKER_ERR_UNKNOWN as UNKNOWN,
     LV2_Worker_Status_LV2_WORKER_SUCCESS as SUCCESS,
 };
-use shm_protocol::lock;
+use shm_protocol::formats::description::Interface;
 use shm_protocol::lv2::abi::bytes;
-use shm_protocol::lv2::uris;
-use shm_protocol::narrow;
-use shm_protocol::rpc::channel::{Channel, Forever};
-use shm_protocol::rpc::message::{
-    self, Answer, Call, Callback, FromServer, MAX_WORK_SIZE, Notice, Reply, Scope,
-};
+use shm_protocol::rpc::message::{Answer, Callback, MAX_WORK_SIZE, Reply, Scope};
 use shm_protocol::shm::server_page::{HANG_SIGNAL, Place};
-use shm_protocol::sys::futex::MILLISECOND;
-use shm_protocol::try_lock;
+use shm_protocol::sys::clock;
+use shm_protocol::{lock, narrow, try_lock};
 
 use crate::crash::context::{self, Route};
-use crate::host::Host;
-use crate::host::urid;
-use crate::instance::Member;
+use crate::crash::threads;
+use crate::host::{Change, Host};
+use crate::instance::Instance;
 use crate::plugin::Plugin;
 use crate::sys::signals::Timer;
-use crate::sys::threads;
+
+/// The workers of the instances that exist, by id.
+static OPEN: Mutex<BTreeMap<u32, &'static Worker>> = Mutex::new(BTreeMap::new());
 
 /// How many bytes may wait in each direction.
 const QUEUE_SIZE: usize = 8 * MAX_WORK_SIZE;
@@ -71,12 +69,15 @@ struct Requests {
     is_closed: bool,
 }
 
-#[derive(Default)]
+/// Like its [`Host`], it is never freed.
 pub struct Worker {
+    host: &'static Host,
     uses_hosts: bool,
+    /// How often work was scheduled so far.
+    scheduled: AtomicU32,
     /// Whether work has gone to the host since the audio thread last looked.
-    scheduled: AtomicBool,
-    member: Mutex<Weak<Member>>,
+    has_sent: AtomicBool,
+    instance: Mutex<Weak<Instance>>,
     requests: Mutex<Requests>,
     requested: Condvar,
     /// Held inside the plugin's `work`, which must never run twice at once.
@@ -86,26 +87,68 @@ pub struct Worker {
 }
 
 impl Worker {
-    pub fn new(uses_hosts: bool) -> Self {
-        Self {
+    pub fn new(host: &'static Host, uses_hosts: bool) -> &'static Self {
+        let worker = Box::leak(Box::new(Self {
+            host,
             uses_hosts,
-            ..Self::default()
+            scheduled: 0.into(),
+            has_sent: false.into(),
+            instance: Mutex::default(),
+            requests: Mutex::default(),
+            requested: Condvar::new(),
+            working: Mutex::default(),
+            responses: Mutex::default(),
+            has_responses: false.into(),
+        }));
+        lock(&OPEN).insert(host.member, worker);
+        worker
+    }
+
+    pub fn feature(&'static self, scope: Scope) -> LV2_Worker_Schedule {
+        unsafe extern "C" fn schedule<const IN_CALL: bool>(
+            handle: *mut c_void,
+            size: u32,
+            data: *const c_void,
+        ) -> u32 {
+            let scope = if IN_CALL {
+                Scope::Call
+            } else {
+                Scope::Instance
+            };
+            // SAFETY: the plugin passes the feature's handle and its message.
+            unsafe {
+                pass(handle, size, data, |worker, request| {
+                    worker.schedule(scope, request)
+                })
+            }
+        }
+        LV2_Worker_Schedule {
+            handle: std::ptr::from_ref(self).cast_mut().cast(),
+            schedule_work: Some(if scope == Scope::Call {
+                schedule::<true>
+            } else {
+                schedule::<false>
+            }),
         }
     }
 
-    pub fn start(&'static self, member: &Arc<Member>) -> io::Result<()> {
-        *lock(&self.member) = Arc::downgrade(member);
-        if self.uses_hosts || member.plugin.extensions.worker.is_none() {
+    pub fn start(&'static self, instance: &Arc<Instance>) -> io::Result<()> {
+        *lock(&self.instance) = Arc::downgrade(instance);
+        if self.uses_hosts || !instance.plugin.has(Interface::Worker) {
             return Ok(());
         }
         lock(&self.requests).queue.0.reserve(RESERVED);
         lock(&self.responses).1.reserve(RESERVED);
-        let member = Arc::clone(member);
+        let instance = Arc::clone(instance);
         threads::spawn("worker", move || {
             // No host thread waits for this one, so it times its own calls.
             let alarm = Timer::new(libc::CLOCK_MONOTONIC, HANG_SIGNAL);
-            let limit = u64::from(member.description.settings.call_timeout_ms) * MILLISECOND;
-            let set_alarm = |delay| alarm.iter().for_each(|alarm| alarm.set(delay, 0));
+            let limit = clock::milliseconds(instance.description.settings.call_timeout_ms);
+            let set_alarm = |delay| {
+                alarm
+                    .iter()
+                    .for_each(|alarm| alarm.set(delay, Duration::ZERO))
+            };
             let is_idle =
                 |requests: &mut Requests| requests.queue.0.is_empty() && !requests.is_closed;
             while !self
@@ -114,9 +157,9 @@ impl Worker {
                 .unwrap_or_else(PoisonError::into_inner)
                 .is_closed
             {
-                context::enter(member.host.member, Route::Nowhere, || {
-                    self.drain(&member, || set_alarm(limit));
-                    set_alarm(0);
+                context::enter(self.host.member, Route::Nowhere, || {
+                    self.drain(&instance, || set_alarm(limit));
+                    set_alarm(Duration::ZERO);
                 });
             }
         })
@@ -124,27 +167,27 @@ impl Worker {
     }
 
     /// Does the work that is queued, and waits for any that has begun.
-    pub fn finish(&self, member: &Member) {
-        self.drain(member, || ());
+    pub fn finish(&self, instance: &Instance) {
+        self.drain(instance, || ());
     }
 
-    fn drain(&self, member: &Member, before_each: impl Fn()) {
-        if member.plugin.extensions.worker.is_some() {
+    fn drain(&self, instance: &Instance, before_each: impl Fn()) {
+        if instance.plugin.has(Interface::Worker) {
             let mut request = lock(&self.working);
             while lock(&self.requests).queue.pop(&mut request) {
                 before_each();
                 // In line, the frame of `schedule_work` would pass for an exception's handler.
                 threads::without_catching(|| {
-                    work(member, Some(keep_response), &request);
+                    self.work(instance, Some(keep_response), &request);
                 });
             }
         }
     }
 
     /// Like [`Self::finish`], but without waiting if nothing is queued.
-    pub fn finish_queued(&self, member: &Member) {
+    pub fn finish_queued(&self, instance: &Instance) {
         if !lock(&self.requests).queue.0.is_empty() {
-            self.finish(member);
+            self.finish(instance);
         }
     }
 
@@ -157,12 +200,25 @@ impl Worker {
         self.requested.notify_all();
         *lock(&self.working) = Vec::new();
         *lock(&self.responses) = Default::default();
-        *lock(&self.member) = Weak::new();
+        *lock(&self.instance) = Weak::new();
+        lock(&OPEN).remove(&self.host.member);
     }
 
+    pub fn scheduled(&self) -> u32 {
+        self.scheduled.load(SeqCst)
+    }
+
+    /// Whether work has gone to the host since the last look.
     #[inline]
-    pub fn take_scheduled(&self) -> bool {
-        self.scheduled.load(SeqCst) && self.scheduled.swap(false, SeqCst)
+    pub fn take_sent(&self) -> bool {
+        self.has_sent.load(SeqCst) && self.has_sent.swap(false, SeqCst)
+    }
+
+    /// Whether the server's own worker has work or a response under way.
+    pub fn is_busy(&self) -> bool {
+        try_lock(&self.working).is_none()
+            || try_lock(&self.requests).is_none_or(|requests| !requests.queue.0.is_empty())
+            || self.has_responses.load(SeqCst)
     }
 
     /// Audio thread: gives the plugin the responses of the server's own worker, and says if there were any.
@@ -189,83 +245,104 @@ impl Worker {
         true
     }
 
-    fn schedule(&self, host: &Host, scope: Scope, request: &[u8]) -> u32 {
+    fn schedule(&self, scope: Scope, request: &[u8]) -> u32 {
+        self.scheduled.fetch_add(1, SeqCst);
         if self.uses_hosts
-            && let Answer::Number(status) = host.ask(Callback::Schedule(scope, request))
+            && let Answer::Number(status) = self.host.ask(Callback::Schedule(scope, request))
         {
-            self.scheduled.store(true, SeqCst);
+            self.has_sent.store(true, SeqCst);
             return status;
         }
         let status = lock(&self.requests).queue.push(request);
-        let is_offline_block = host.with_route(|route| matches!(route, Route::Ring(_, false)));
-        if is_offline_block && context::place() != Some(Place::Work) {
-            let member = lock(&self.member).upgrade();
-            member.iter().for_each(|member| self.finish(member));
-        } else {
-            self.requested.notify_one();
-        }
+        self.host.with_route(|route| match route {
+            Route::Ring(ring, false) if context::place() != Some(Place::Work) => {
+                let instance = lock(&self.instance).upgrade();
+                ring.header().working.store(1, SeqCst);
+                instance.iter().for_each(|instance| self.finish(instance));
+                ring.header().working.store(0, SeqCst);
+            }
+            _ => self.requested.notify_one(),
+        });
         status
     }
+
+    /// Does work that has come through the host's worker.
+    pub fn work_for_host(&self, instance: &Instance, request: &[u8]) -> Reply {
+        let _working = lock(&self.working);
+        if lock(&self.requests).is_closed {
+            return Reply::Status(UNKNOWN);
+        }
+        Reply::Status(self.work(instance, Some(forward_response), request))
+    }
+
+    fn work(
+        &self,
+        instance: &Instance,
+        respond: LV2_Worker_Respond_Function,
+        request: &[u8],
+    ) -> u32 {
+        let Some((
+            &LV2_Worker_Interface {
+                work: Some(work), ..
+            },
+            handle,
+        )) = interface(&instance.plugin)
+        else {
+            return UNKNOWN;
+        };
+        let target = std::ptr::from_ref(self).cast_mut().cast();
+        // SAFETY: the instance is live, and the request is one that it made.
+        let status = context::at(Place::Work, || unsafe {
+            work(
+                handle,
+                respond,
+                target,
+                narrow(request.len()),
+                request.as_ptr().cast(),
+            )
+        });
+        // Some plugins change their state right there, and send no response.
+        self.host.note_change(Change::Made);
+        status
+    }
+}
+
+fn interface(plugin: &Plugin) -> Option<(&LV2_Worker_Interface, *mut c_void)> {
+    // SAFETY: this is the interface's type.
+    unsafe { plugin.interface(Interface::Worker) }
 }
 
 /// Passes a worker message to `send`, unless it is too large to cross.
 ///
 /// # Safety
-/// `handle` is a host's, and `data` has `size` bytes.
+/// `handle` points to a worker, and `data` has `size` bytes.
 unsafe fn pass(
     handle: *mut c_void,
     size: u32,
     data: *const c_void,
-    send: impl FnOnce(&Host, &[u8]) -> u32,
+    send: impl FnOnce(&Worker, &[u8]) -> u32,
 ) -> u32 {
-    // SAFETY: the caller vouches for both.
-    let (host, message) = unsafe { (Host::from_handle(handle), bytes(data, size as usize)) };
-    if message.len() <= MAX_WORK_SIZE {
-        return send(host, message);
+    // SAFETY: the caller vouches for both, and a worker is never freed.
+    let (mut worker, message): (&'static Worker, _) =
+        unsafe { (&*handle.cast(), bytes(data, size as usize)) };
+    let member = worker.host.or_current().member;
+    if member != worker.host.member {
+        worker = lock(&OPEN).get(&member).copied().unwrap_or(worker);
     }
-    let text = format!(
-        "lv2bridge: a worker message of {size} bytes is past the limit of {} MiB\n",
-        MAX_WORK_SIZE >> 20
-    );
-    host.tell(Notice::Log(
-        urid::map(host, uris::LOG_ERROR),
-        text.as_bytes(),
+    if message.len() <= MAX_WORK_SIZE {
+        return send(worker, message);
+    }
+    let limit = MAX_WORK_SIZE >> 20;
+    worker.host.complain(&format!(
+        "a worker message of {size} bytes is past the limit of {limit} MiB"
     ));
     NO_SPACE
 }
 
-pub fn feature(host: &'static Host, scope: Scope) -> LV2_Worker_Schedule {
-    unsafe extern "C" fn schedule<const IN_CALL: bool>(
-        handle: *mut c_void,
-        size: u32,
-        data: *const c_void,
-    ) -> u32 {
-        let scope = if IN_CALL {
-            Scope::Call
-        } else {
-            Scope::Instance
-        };
-        // SAFETY: the plugin passes the feature's handle and its message.
-        unsafe {
-            pass(handle, size, data, |host, request| {
-                host.worker.schedule(host, scope, request)
-            })
-        }
-    }
-    LV2_Worker_Schedule {
-        handle: host.handle(),
-        schedule_work: Some(if scope == Scope::Call {
-            schedule::<true>
-        } else {
-            schedule::<false>
-        }),
-    }
-}
-
 unsafe extern "C" fn keep_response(handle: *mut c_void, size: u32, data: *const c_void) -> u32 {
-    let keep = |host: &Host, response: &[u8]| {
-        let mut responses = lock(&host.worker.responses);
-        host.worker.has_responses.store(true, SeqCst);
+    let keep = |worker: &Worker, response: &[u8]| {
+        let mut responses = lock(&worker.responses);
+        worker.has_responses.store(true, SeqCst);
         responses.0.push(response)
     };
     // SAFETY: the plugin passes the handle that `work` gave it, and its message.
@@ -273,89 +350,46 @@ unsafe extern "C" fn keep_response(handle: *mut c_void, size: u32, data: *const 
 }
 
 unsafe extern "C" fn forward_response(handle: *mut c_void, size: u32, data: *const c_void) -> u32 {
-    // SAFETY: as for `keep_response`.
-    unsafe {
-        pass(handle, size, data, |host, response| {
-            host.ask_number(Callback::Respond(response), UNKNOWN)
-        })
-    }
-}
-
-fn work(member: &Member, respond: LV2_Worker_Respond_Function, request: &[u8]) -> u32 {
-    let Some(work) = member
-        .plugin
-        .extensions
-        .worker
-        .and_then(|interface| interface.work)
-    else {
-        return UNKNOWN;
+    let forward = |worker: &Worker, response: &[u8]| {
+        worker.host.ask_number(Callback::Respond(response), UNKNOWN)
     };
-    // SAFETY: the instance is live, and the request is one that it made.
-    context::at(Place::Work, || unsafe {
-        work(
-            member.plugin.handle,
-            respond,
-            member.host.handle(),
-            narrow(request.len()),
-            request.as_ptr().cast(),
-        )
-    })
+    // SAFETY: as for `keep_response`.
+    unsafe { pass(handle, size, data, forward) }
 }
 
 /// Audio thread: gives the plugin a response.
 pub fn respond(plugin: &Plugin, response: &[u8]) {
-    if let Some(respond) = plugin
-        .extensions
-        .worker
-        .and_then(|interface| interface.work_response)
+    if let Some((
+        &LV2_Worker_Interface {
+            work_response: Some(respond),
+            ..
+        },
+        handle,
+    )) = interface(plugin)
     {
         // SAFETY: the instance is live, and the response is one that it made.
         context::at(Place::WorkResponse, || unsafe {
-            respond(
-                plugin.handle,
-                narrow(response.len()),
-                response.as_ptr().cast(),
-            )
+            respond(handle, narrow(response.len()), response.as_ptr().cast())
         });
     }
+}
+
+pub fn has_end_run(plugin: &Plugin) -> bool {
+    interface(plugin).is_some_and(|(interface, _)| interface.end_run.is_some())
 }
 
 /// Audio thread: tells the plugin that the cycle's responses are all there.
 #[inline(never)]
 pub fn end_run(plugin: &Plugin) {
-    if let Some(end_run) = plugin
-        .extensions
-        .worker
-        .and_then(|interface| interface.end_run)
+    if let Some((
+        &LV2_Worker_Interface {
+            end_run: Some(end_run),
+            ..
+        },
+        handle,
+    )) = interface(plugin)
     {
         // SAFETY: the instance is live.
-        context::at(Place::EndRun, || unsafe { end_run(plugin.handle) });
+        context::at(Place::EndRun, || unsafe { end_run(handle) });
     }
-}
-
-/// Starts the thread that stands in for the host's worker thread, and returns its id.
-pub fn serve(member: &Arc<Member>, channel: Channel) -> io::Result<u32> {
-    let (member, (started, thread)) = (Arc::clone(member), mpsc::sync_channel(1));
-    threads::spawn("work", move || {
-        let _ = started.send(context::thread());
-        while let Ok(Call::Work(request)) = channel
-            .receive(&mut Forever)
-            .and_then(|call| message::decode(&call.bytes))
-        {
-            let working = lock(&member.host.worker.working);
-            if lock(&member.host.worker.requests).is_closed {
-                break;
-            }
-            let status = context::enter(member.host.member, Route::Channel(&channel), || {
-                work(&member, Some(forward_response), &request)
-            });
-            drop(working);
-            let _ = channel.send(
-                &FromServer::Reply(Reply::Status(status)),
-                None,
-                &mut Forever,
-            );
-        }
-    })?;
-    thread.recv().map_err(io::Error::other)
 }

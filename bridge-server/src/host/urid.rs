@@ -6,7 +6,7 @@ use std::sync::{Mutex, PoisonError, RwLock};
 
 use lv2_sys::{LV2_Event, LV2_Event_Feature, LV2_URI_Map_Feature, LV2_URID_Map, LV2_URID_Unmap};
 use shm_protocol::lock;
-use shm_protocol::rpc::message::{Answer, Callback};
+use shm_protocol::rpc::message::{Answer, Callback, PROVISIONAL_URIDS};
 
 use crate::host::Host;
 
@@ -56,25 +56,29 @@ impl Urids {
     }
 }
 
-pub fn map(host: &Host, uri: &CStr) -> u32 {
-    host.urids
-        .look(|table| table.ids.get(uri).copied())
-        .unwrap_or_else(|| {
-            let id = host.ask_number(Callback::Map(uri.to_bytes()), 0);
-            if id != 0 {
-                host.urids.learn(id, uri);
-            }
-            id
-        })
-}
+impl Host {
+    pub fn map(&self, uri: &CStr) -> u32 {
+        self.urids
+            .look(|table| table.ids.get(uri).copied())
+            .unwrap_or_else(|| {
+                let id = self.ask_number(Callback::Map(uri.to_bytes()), 0);
+                // The next call that a host thread waits for gets the real URID in place of a provisional one.
+                if id != 0 && !PROVISIONAL_URIDS.contains(&id) {
+                    self.urids.learn(id, uri);
+                }
+                id
+            })
+    }
 
-pub fn unmap(host: &Host, id: u32) -> Option<&'static CStr> {
-    host.urids
-        .look(|table| table.uris.get(&id).copied())
-        .or_else(|| match host.ask(Callback::Unmap(id)) {
-            Answer::Text(uri) => Some(host.urids.learn(id, &uri)),
-            _ => None,
-        })
+    fn unmap(&self, id: u32) -> Option<&'static CStr> {
+        self.urids
+            .look(|table| table.uris.get(&id).copied())
+            .or_else(|| match self.ask(Callback::Unmap(id)) {
+                Answer::Text(uri) if PROVISIONAL_URIDS.contains(&id) => Some(intern(&uri)),
+                Answer::Text(uri) => Some(self.urids.learn(id, &uri)),
+                _ => None,
+            })
+    }
 }
 
 unsafe extern "C" fn map_uri(handle: *mut c_void, uri: *const c_char) -> u32 {
@@ -82,7 +86,7 @@ unsafe extern "C" fn map_uri(handle: *mut c_void, uri: *const c_char) -> u32 {
         0
     } else {
         // SAFETY: the handle is the feature's, and a URI is a terminated string.
-        unsafe { map(Host::from_handle(handle), CStr::from_ptr(uri)) }
+        unsafe { Host::from_handle(handle).map(CStr::from_ptr(uri)) }
     }
 }
 
@@ -96,7 +100,9 @@ pub fn map_feature(host: &'static Host) -> LV2_URID_Map {
 pub fn unmap_feature(host: &'static Host) -> LV2_URID_Unmap {
     unsafe extern "C" fn unmap_id(handle: *mut c_void, id: u32) -> *const c_char {
         // SAFETY: the handle is the feature's.
-        unmap(unsafe { Host::from_handle(handle) }, id).map_or(std::ptr::null(), CStr::as_ptr)
+        unsafe { Host::from_handle(handle) }
+            .unmap(id)
+            .map_or(std::ptr::null(), CStr::as_ptr)
     }
     LV2_URID_Unmap {
         handle: host.handle(),

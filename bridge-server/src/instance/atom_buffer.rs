@@ -10,6 +10,8 @@ use shm_protocol::shm::block::UNTOUCHED;
 use shm_protocol::shm::layout::{AtomPort, PROLOGUE_SIZE};
 use shm_protocol::sys::memory::{Cursor, Pages};
 
+use crate::host::Change;
+
 /// Where a sequence's events start.
 const EVENTS: usize = 2 * HEADER;
 /// Where an old event buffer's data starts, after its structure.
@@ -27,14 +29,16 @@ pub struct AtomBuffer {
     sent: usize,
 }
 
-/// Whether an event is more than playing: notes and the transport leave a plugin's state alone.
-fn is_setting(types: &Types, event: &Event) -> bool {
-    if event.kind == types.midi {
-        return matches!(event.body.first(), Some(0xb0..=0xcf | 0xf0));
+/// What an event may do to a plugin's state. Notes and the transport leave that alone.
+fn change_by(types: &Types, event: &Event) -> Change {
+    match (event.body.first(), types.class(event)) {
+        (Some(0xb0..=0xbf), _) if event.kind == types.midi => Change::Made,
+        // A program change, or a system exclusive message.
+        (Some(0xc0..=0xcf | 0xf0), _) if event.kind == types.midi => Change::Requested,
+        _ if event.kind == types.midi => Change::None,
+        (_, Some(class)) if class == types.position || class == types.patch_get => Change::None,
+        _ => Change::Requested,
     }
-    !types
-        .class(event)
-        .is_some_and(|class| class == types.position || class == types.patch_get)
 }
 
 impl AtomBuffer {
@@ -67,9 +71,9 @@ impl AtomBuffer {
         word(&self.atom, 0).unwrap_or(0) as usize
     }
 
-    /// Takes in an input, and says whether it may change the plugin's state.
+    /// Takes in an input, and says what it may do to the plugin's state.
     #[inline(never)]
-    pub fn read(&mut self, types: &Types, input: &mut Cursor) -> Option<bool> {
+    pub fn read(&mut self, types: &Types, input: &mut Cursor) -> Option<Change> {
         let [kind, unit] = input.get::<[u32; 2]>()?;
         let start = if self.port.kind == PortKind::Atom {
             HEADER
@@ -79,7 +83,10 @@ impl AtomBuffer {
         let body = input.get_sized(self.atom[start..].get_mut(..self.port.capacity as usize)?)?;
         let (size, changed) = (
             start - HEADER + body.len(),
-            start == EVENTS && atom::events(body).any(|event| is_setting(types, &event)),
+            atom::events(if start == EVENTS { body } else { &[] })
+                .map(|event| change_by(types, &event))
+                .max()
+                .unwrap_or_default(),
         );
         self.atom[..HEADER].copy_from_slice(&pair(narrow(size), kind));
         if start == EVENTS {
@@ -189,4 +196,43 @@ fn describe_old(old: &mut Pages, capacity: u32, size: u32, event_count: u32) {
     };
     // SAFETY: the pages are aligned, and have room for the structure before the data.
     unsafe { old.as_raw().cast::<LV2_Event_Buffer>().write(buffer) };
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn playing_is_no_change_and_a_message_may_take_a_while() {
+        let mut ids = 1..;
+        let types = Types::new(|_| ids.next().unwrap());
+        let (position, other) = (pair(0, types.position), pair(0, 999));
+        let events: [(u32, &[u8]); 5] = [
+            (types.midi, &[0x90, 60, 1]),
+            (types.object, &position),
+            (types.midi, &[0xb0, 1, 1]),
+            (types.midi, &[0xc0, 1]),
+            (types.object, &other),
+        ];
+        let changes = events.map(|(kind, body)| {
+            change_by(
+                &types,
+                &Event {
+                    time: 0,
+                    kind,
+                    body,
+                },
+            )
+        });
+        assert_eq!(
+            changes,
+            [
+                Change::None,
+                Change::None,
+                Change::Made,
+                Change::Requested,
+                Change::Requested
+            ]
+        );
+    }
 }

@@ -7,11 +7,12 @@ use std::hash::{DefaultHasher, Hasher};
 use std::{io, ptr};
 
 use shm_protocol::lv2::atom::Types;
-use shm_protocol::shm::block::{self, Request};
+use shm_protocol::shm::block::{self, Flags, Request};
 use shm_protocol::shm::layout::Layout;
 use shm_protocol::sys::memory::{self, Cursor, Pages};
 
-use crate::instance::Member;
+use crate::host::Change;
+use crate::instance::Instance;
 use crate::instance::atom_buffer::AtomBuffer;
 
 const FLOAT: usize = size_of::<f32>();
@@ -42,7 +43,7 @@ pub struct Buffers {
     replied_controls: Vec<u8>,
     signals: Vec<Pages>,
     /// For each signal, the one whose buffer it uses.
-    wires: Vec<usize>,
+    aliases: Vec<usize>,
     atom_inputs: Vec<AtomBuffer>,
     atom_outputs: Vec<AtomBuffer>,
     /// By port index.
@@ -52,13 +53,13 @@ pub struct Buffers {
 
 impl Buffers {
     /// Makes the buffers, with default values, and connects every port.
-    pub fn new(member: &Member, layout: Layout) -> io::Result<Self> {
-        let ports = &member.description.ports;
+    pub fn new(instance: &Instance, layout: Layout) -> io::Result<Self> {
+        let ports = &instance.description.ports;
         let controls = || layout.control_inputs.iter().chain(&layout.control_outputs);
         let atoms = |ports: &[_]| {
             ports
                 .iter()
-                .map(|port| AtomBuffer::new(*port, &member.host.types))
+                .map(|port| AtomBuffer::new(*port, &instance.host.types))
                 .collect::<io::Result<Vec<_>>>()
         };
         let mut buffers = Self {
@@ -70,7 +71,7 @@ impl Buffers {
                 .iter()
                 .map(|_| Pages::guarded(FLOAT * layout.max_frames as usize))
                 .collect::<io::Result<_>>()?,
-            wires: (0..layout.signals.len()).collect(),
+            aliases: (0..layout.signals.len()).collect(),
             atom_inputs: atoms(&layout.atom_inputs)?,
             atom_outputs: atoms(&layout.atom_outputs)?,
             connections: vec![
@@ -107,17 +108,24 @@ impl Buffers {
         }
         (0..)
             .take(ports.len())
-            .for_each(|index| buffers.connect(member, index));
+            .for_each(|index| buffers.connect(instance, index));
         Ok(buffers)
     }
 
     #[cold]
-    fn connect(&self, member: &Member, index: u32) {
+    fn connect(&self, instance: &Instance, index: u32) {
         let Connection { buffer, is_null } = self.connections[index as usize];
-        member.plugin.connect(
-            index,
-            ptr::with_exposed_provenance_mut(if is_null { 0 } else { buffer }),
-        );
+        let buffer = ptr::with_exposed_provenance_mut(if is_null { 0 } else { buffer });
+        // SAFETY: the buffer was made for this port. The buffers stay until others have taken their
+        // place, or until the plugin is cleaned up.
+        unsafe { instance.plugin.connect(index, buffer) };
+    }
+
+    /// Runs the block that was read last.
+    #[inline(always)]
+    pub fn run(&self, instance: &Instance) {
+        // SAFETY: `new` has connected every port, and `read` has checked the length.
+        unsafe { instance.plugin.run(shm_protocol::narrow(self.frames)) };
     }
 
     /// Fetches the pages that a short block touches. Each misses the TLB after a switch of process.
@@ -125,7 +133,7 @@ impl Buffers {
     pub fn prefetch(&self) {
         memory::prefetch(self.controls.as_raw(), 1);
         memory::prefetch(self.sent_controls.as_ptr(), 1);
-        memory::prefetch(self.wires.as_ptr(), 1);
+        memory::prefetch(self.aliases.as_ptr(), 1);
         for signal in self.signals.iter().take(4) {
             memory::prefetch(signal.as_raw(), 256);
         }
@@ -141,29 +149,34 @@ impl Buffers {
         }
     }
 
-    /// Takes in a request's ports, and says whether they may change the plugin's state.
+    /// Takes in a request's ports, and says what they may do to the plugin's state.
     #[inline(always)]
-    pub fn read(&mut self, member: &Member, request: &Request, input: &mut Cursor) -> Option<bool> {
-        let mut changed = false;
-        if request.has(block::RUN) {
+    pub fn read(
+        &mut self,
+        instance: &Instance,
+        request: &Request,
+        input: &mut Cursor,
+    ) -> Option<Change> {
+        let mut change = Change::None;
+        if request.has(Flags::RUN) {
             for &index in &self.layout.optional {
                 let is_null = input.get::<u32>()? == 0;
                 if std::mem::replace(&mut self.connections[index as usize].is_null, is_null)
                     != is_null
                 {
-                    self.connect(member, index);
+                    self.connect(instance, index);
                 }
             }
         }
         let (inputs, outputs) = self.controls.split_at_mut(self.sent_controls.len());
-        if request.has(block::RUN | block::PROGRAM) {
+        if request.has(Flags::RUN | Flags::PROGRAM) {
             input.read(inputs)?;
-            changed = differ(inputs, &self.sent_controls);
-            if changed {
+            if differ(inputs, &self.sent_controls) {
+                change = Change::Made;
                 self.sent_controls.copy_from_slice(inputs);
             }
         }
-        if request.has(block::SEEDED_CONTROLS) {
+        if request.has(Flags::SEEDED_CONTROLS) {
             for (value, replied) in outputs
                 .as_chunks_mut::<FLOAT>()
                 .0
@@ -177,13 +190,13 @@ impl Buffers {
                 }
             }
         }
-        if request.has(block::RUN) {
+        if request.has(Flags::RUN) {
             self.frames =
                 Some(request.frames).filter(|&frames| frames <= self.layout.max_frames)? as usize;
-            self.read_signals(member, request.has(block::SEEDED), input)?;
-            let types = &member.host.types;
+            self.read_signals(instance, request.has(Flags::SEEDED), input)?;
+            let types = &instance.host.types;
             for atom in &mut self.atom_inputs {
-                changed |= atom.read(types, input)?;
+                change = change.max(atom.read(types, input)?);
             }
             for atom in &mut self.atom_outputs {
                 atom.open(input)?;
@@ -191,37 +204,42 @@ impl Buffers {
             for atom in self
                 .atom_inputs
                 .iter_mut()
-                .filter(|_| request.has(block::PROLOGUE))
+                .filter(|_| request.has(Flags::PROLOGUE))
             {
                 atom.read_prologue(input)?;
             }
             self.atom_inputs.iter_mut().for_each(AtomBuffer::present);
         }
-        Some(changed)
+        Some(change)
     }
 
     #[inline(always)]
-    fn read_signals(&mut self, member: &Member, is_seeded: bool, input: &mut Cursor) -> Option<()> {
+    fn read_signals(
+        &mut self,
+        instance: &Instance,
+        is_seeded: bool,
+        input: &mut Cursor,
+    ) -> Option<()> {
         for place in 0..self.signals.len() {
-            let wire = input.get::<u32>()?;
+            let alias = input.get::<u32>()?;
             let frames = &mut self.signals[place][..FLOAT * self.frames];
-            let wire = if wire == block::UNCONNECTED {
+            let alias = if alias == block::UNCONNECTED {
                 frames.fill(0);
                 place
             } else {
-                if wire as usize == place
+                if alias as usize == place
                     && (is_seeded || place < self.layout.signal_inputs as usize)
                 {
                     input.read(frames)?;
                 }
-                wire as usize
+                alias as usize
             };
-            if self.wires[place] != wire {
+            if self.aliases[place] != alias {
                 let index = self.layout.signals[place];
                 self.connections[index as usize].buffer =
-                    self.signals.get(wire)?.as_raw().expose_provenance();
-                self.wires[place] = wire;
-                self.connect(member, index);
+                    self.signals.get(alias)?.as_raw().expose_provenance();
+                self.aliases[place] = alias;
+                self.connect(instance, index);
             }
         }
         Some(())
@@ -229,9 +247,9 @@ impl Buffers {
 
     #[inline(always)]
     fn signal_outputs(&self) -> impl Iterator<Item = &[u8]> {
-        self.wires[self.layout.signal_inputs as usize..]
+        self.aliases[self.layout.signal_inputs as usize..]
             .iter()
-            .map(|&wire| &self.signals[wire][..FLOAT * self.frames])
+            .map(|&alias| &self.signals[alias][..FLOAT * self.frames])
     }
 
     /// Tells whether a call after `run` has written to the signal outputs.
@@ -251,17 +269,17 @@ impl Buffers {
 
     /// Writes a reply's ports, and says whether the plugin announces a change of its state.
     #[inline(always)]
-    pub fn write(&mut self, types: &Types, flags: u32, output: &mut Cursor) -> Option<bool> {
+    pub fn write(&mut self, types: &Types, flags: Flags, output: &mut Cursor) -> Option<bool> {
         let (inputs, outputs) = self.controls.split_at(self.sent_controls.len());
         output.write(outputs)?;
         Cursor::over(&mut self.replied_controls).write(outputs)?;
-        if flags & (block::PROGRAM | block::REWRITTEN) != 0 {
+        if flags.intersects(Flags::PROGRAM | Flags::REWRITTEN) {
             let sent = self.sent_controls.as_chunks::<FLOAT>().0;
             for (sent, left) in sent.iter().zip(inputs.as_chunks().0) {
                 output.put([*sent, *left])?;
             }
         }
-        if flags & block::SIGNALS != 0 {
+        if flags.contains(Flags::SIGNALS) {
             self.signal_outputs()
                 .try_for_each(|frames| output.write(frames))?;
         }

@@ -1,12 +1,15 @@
 //! A plugin's library, and the two ways of finding a descriptor in it.
 
-use std::ffi::{CStr, CString, c_char};
+use std::ffi::{CStr, CString, c_char, c_void};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use libloading::os::unix::{Library as Handle, RTLD_GLOBAL, RTLD_LOCAL, RTLD_NOW};
 use lv2_sys::{LV2_Descriptor, LV2_Feature, LV2_Lib_Descriptor};
+use shm_protocol::formats::description::Interface;
 use shm_protocol::rpc::message::LIBRARY_REFUSAL;
+
+use super::features::Features;
 
 /// Every host has these loaded, so plugins get away with not linking to them.
 const TAKEN_FOR_GRANTED: [&str; 2] = ["libm.so.6", "libstdc++.so.6"];
@@ -18,6 +21,22 @@ type LibDescriptorFunction =
 enum Entry {
     Plain(DescriptorFunction),
     Lib(LV2_Lib_Descriptor),
+}
+
+/// What a descriptor's `extension_data` gives for each [`Interface`].
+pub struct Interfaces([*const c_void; Interface::ALL.len()]);
+
+impl Interfaces {
+    #[inline(always)]
+    pub fn get(&self, interface: Interface) -> *const c_void {
+        self.0[interface as usize]
+    }
+
+    pub fn present(&self) -> Vec<Interface> {
+        let all = Interface::ALL.into_iter();
+        all.filter(|&interface| !self.get(interface).is_null())
+            .collect()
+    }
 }
 
 pub struct Library {
@@ -39,12 +58,14 @@ pub fn with_granted<T, E>(open: impl Fn() -> Result<T, E>) -> Result<T, E> {
 }
 
 impl Library {
-    /// Loads `binary`, which runs its initialisers. `features` must outlive the result.
+    /// Loads `binary`, which runs its initialisers. Gives it with the array of the features, which are
+    /// never freed: libraries keep the first instance's in globals and use them for the next.
     pub fn open(
         binary: &Path,
         bundle: &Path,
-        features: *const *const LV2_Feature,
-    ) -> Result<Self, String> {
+        features: Features,
+    ) -> Result<(Self, *const *const LV2_Feature), String> {
+        let features = Box::leak(Box::new(features)).array();
         let bundle = CString::new(bundle.join("").as_os_str().as_bytes())
             .map_err(|error| error.to_string())?;
         // SAFETY: running the plugin's code is this process's purpose, and the symbols have LV2's types.
@@ -73,16 +94,22 @@ impl Library {
                         )
                     })?)
                 };
-            Ok(Self {
-                entry,
-                bundle,
-                _handle: handle,
-            })
+            Ok((
+                Self {
+                    entry,
+                    bundle,
+                    _handle: handle,
+                },
+                features,
+            ))
         }
     }
 
-    /// The descriptor of the plugin with this URI.
-    pub fn descriptor(&self, uri: &[u8]) -> Result<&LV2_Descriptor, String> {
+    /// The descriptor of the plugin with this URI, and a way to ask for its interfaces.
+    pub fn descriptor<'a>(
+        &'a self,
+        uri: &[u8],
+    ) -> Result<(&'a LV2_Descriptor, impl Fn() -> Interfaces + Copy + use<'a>), String> {
         // SAFETY: the functions are the library's, and give descriptors that live as long as it does.
         let at = |index| unsafe {
             match &self.entry {
@@ -97,6 +124,14 @@ impl Library {
                 !descriptor.URI.is_null()
             // SAFETY: a descriptor's URI is a terminated string.
                     && unsafe { CStr::from_ptr(descriptor.URI) }.to_bytes() == uri
+            })
+            .map(|descriptor| {
+                let ask = |interface: Interface| match descriptor.extension_data {
+                    // SAFETY: `extension_data` takes any URI.
+                    Some(ask) => unsafe { ask(interface.uri().as_ptr()) },
+                    None => std::ptr::null(),
+                };
+                (descriptor, move || Interfaces(Interface::ALL.map(ask)))
             })
             .ok_or_else(|| {
                 format!(

@@ -1,211 +1,147 @@
-//! Who is in this server: it admits members, talks to each one's stub, and exits after the last.
+//! The instances in this server. It exits after the last.
 
-use std::io;
-use std::os::fd::{AsFd, OwnedFd};
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
-use std::sync::{Arc, Mutex, PoisonError, RwLock};
+use std::sync::{Arc, Mutex};
 
-use shm_protocol::rpc::channel::{Channel, Forever};
-use shm_protocol::rpc::message::{self, Call, FromServer, Greeting, PROTOCOL, Reply};
-use shm_protocol::shm::server_page::{Fate, LANE_MARKS};
-use shm_protocol::{lock, narrow};
+use nix::sys::signal::{Signal, killpg};
+use shm_protocol::formats::folders;
+use shm_protocol::lock;
+use shm_protocol::rpc::message::{Callback, Load, Notice, Reply};
+use shm_protocol::shm::server_page::Place;
 
-use crate::audio;
 use crate::crash;
-use crate::crash::context::{self, Route};
 use crate::host::Host;
-use crate::instance::Member;
-use crate::server::main_thread;
-use crate::server::memory_limit;
-use crate::sys::stderr;
-use crate::sys::threads;
+use crate::host::connection::Connection;
+use crate::instance::main_thread;
+use crate::server::member::{Member, Source};
+use crate::server::memory;
 
-/// What is known of a member from before its plugin is loaded.
-#[derive(Default)]
-struct Seat {
-    memory_limit: Option<u64>,
-    scratch: Option<PathBuf>,
-    host: Option<&'static Host>,
-}
-
-/// A member's id is its index here, plus one.
-static SEATS: Mutex<Vec<Option<Seat>>> = Mutex::new(Vec::new());
-/// The members whose plugin is loaded, by id.
-static MEMBERS: RwLock<Vec<Option<Arc<Member>>>> = RwLock::new(Vec::new());
-
-/// Starts serving the stub at the other end of `channel`.
-pub fn admit(channel: Channel, is_group: bool) -> io::Result<()> {
-    let mut seats = lock(&SEATS);
-    let index = seats
-        .iter()
-        .position(Option::is_none)
-        .unwrap_or(seats.len());
-    threads::spawn("calls", move || {
-        if let Err(error) = converse(&Arc::new(channel), narrow(index + 1), is_group) {
-            lose_link(&error);
-        }
-    })?;
-    let count = seats.len().max(index + 1);
-    seats.resize_with(count, || None);
-    seats[index] = Some(Seat::default());
-    Ok(())
-}
-
-/// The host of the member with this id.
-pub fn host_of(id: u32) -> Option<&'static Host> {
-    lock(&SEATS)
-        .get((id as usize).checked_sub(1)?)?
-        .as_ref()?
-        .host
-}
-
-/// Visits the members that have this mark in a lane.
-pub fn with_marked(mark: usize, mut visit: impl FnMut(&Member)) {
-    for id in (mark..).step_by(LANE_MARKS) {
-        let seat = MEMBERS
-            .read()
-            .unwrap_or_else(PoisonError::into_inner)
-            .get(id)
-            .cloned();
-        match seat {
-            Some(member) => member.iter().for_each(|member| visit(member)),
-            None => break,
-        }
-    }
-}
-
-/// Ends the server because a socket failed. A stub closes its ends only by dying with its host.
-pub fn lose_link(error: &io::Error) -> ! {
-    use io::ErrorKind::{BrokenPipe, ConnectionReset, UnexpectedEof};
-    if !matches!(error.kind(), UnexpectedEof | BrokenPipe | ConnectionReset) {
-        crash::die(Fate::Descriptors, 0);
-    }
-    for folder in lock(&SEATS)
-        .iter()
-        .flatten()
-        .filter_map(|seat| seat.scratch.as_ref())
-    {
-        let _ = std::fs::remove_dir_all(folder);
-    }
-    crash::exit(0)
-}
-
-fn converse(channel: &Arc<Channel>, id: u32, is_group: bool) -> io::Result<()> {
-    let greeting = Greeting {
-        protocol: PROTOCOL,
-        pid: nix::unistd::getpid().as_raw(),
-        member: id,
-        lanes: audio::lanes(is_group),
-    };
-    channel.send(&greeting, Some(crash::board_fd().as_fd()), &mut Forever)?;
-    let mut member = None;
-    loop {
-        let received = channel.receive(&mut Forever)?;
-        let call: Call = message::decode(&received.bytes)?;
-        let is_cleanup = matches!(call, Call::Cleanup);
-        let (route, present) = (Arc::clone(channel), member.take());
-        let reply;
-        (member, reply) = main_thread::run(call.place(), move || {
-            context::enter(id, Route::Channel(&route), || {
-                context::at(call.place(), || {
-                    dispatch(id, is_group, present, call, received.fd)
-                })
-            })
-        });
-        if is_cleanup {
-            return leave(channel, id);
-        }
-        channel.send(&FromServer::Reply(reply), None, &mut Forever)?;
-    }
-}
-
-fn dispatch(
-    id: u32,
-    is_group: bool,
+/// What is known of an instance from its admission on.
+struct Entry {
+    connection: Arc<Connection>,
+    /// Its host and its memory limit, from when its plugin begins to load.
+    loading: Option<(&'static Host, Option<u64>)>,
     member: Option<Arc<Member>>,
-    call: Call,
-    fd: Option<OwnedFd>,
-) -> (Option<Arc<Member>>, Reply) {
-    match (member, call, fd) {
-        (None, Call::Load(load), Some(notices)) => {
-            let host = match Host::new(id, &load, notices.into()) {
-                Ok(host) => host,
-                Err(error) => return (None, Reply::Refused(error.to_string())),
-            };
-            let seat = Seat {
-                memory_limit: load.plugin.settings.memory_limit,
-                scratch: Some(load.scratch.clone()),
-                host: Some(host),
-            };
-            reseat(&mut lock(&SEATS), id, Some(seat));
-            match Member::load(host, is_group, *load) {
-                Ok(member) => {
-                    publish(id, Some(Arc::clone(&member)));
-                    let reply = Reply::Loaded(member.plugin.interfaces());
-                    (Some(member), reply)
-                }
-                Err(reason) => (None, Reply::Refused(reason)),
-            }
-        }
-        (member, Call::Cleanup, _) => {
-            publish(id, None);
-            member.iter().for_each(|member| member.close());
-            (None, Reply::Done)
-        }
-        (Some(member), call, fd) => {
-            let reply = member
-                .answer(call, fd)
-                .unwrap_or_else(|error| Reply::Refused(error.to_string()));
-            (Some(member), reply)
-        }
-        (None, ..) => (None, Reply::Refused("no plugin is loaded".into())),
+}
+
+struct Instances {
+    entries: BTreeMap<u32, Entry>,
+    /// No id is used twice, so that a late message cannot reach an instance that it was not for.
+    last_id: u32,
+    checkpoint_folders: BTreeSet<PathBuf>,
+    is_exiting: bool,
+}
+
+static INSTANCES: Mutex<Instances> = Mutex::new(Instances {
+    entries: BTreeMap::new(),
+    last_id: 0,
+    checkpoint_folders: BTreeSet::new(),
+    is_exiting: false,
+});
+
+impl Instances {
+    /// A group may hold the sum of its members' limits, and has none if one of them has none.
+    fn update_memory_limit(&self) {
+        let limits = self.entries.values().filter_map(|entry| entry.loading);
+        let sum = limits
+            .map(|(_, limit)| limit)
+            .reduce(|sum, limit| Some(sum?.saturating_add(limit?)));
+        memory::set_limit(sum.flatten());
     }
 }
 
-fn publish(id: u32, member: Option<Arc<Member>>) {
-    let mut members = MEMBERS.write().unwrap_or_else(PoisonError::into_inner);
-    let count = members.len().max(id as usize + 1);
-    members.resize(count, None);
-    members[id as usize] = member;
+/// Gives a new instance its id, unless the server is about to exit.
+pub fn admit(connection: &Arc<Connection>) -> Option<u32> {
+    let mut instances = lock(&INSTANCES);
+    let id = instances
+        .last_id
+        .checked_add(1)
+        .filter(|&id| id < u32::MAX && !instances.is_exiting)?;
+    instances.last_id = id;
+    instances.entries.insert(
+        id,
+        Entry {
+            connection: Arc::clone(connection),
+            loading: None,
+            member: None,
+        },
+    );
+    Some(id)
 }
 
-/// A group may hold the sum of its members' limits, and has none if one of them has none.
-fn reseat(seats: &mut [Option<Seat>], id: u32, seat: Option<Seat>) {
-    seats[id as usize - 1] = seat;
-    let mut loading = seats
+pub fn find(id: u32) -> Option<Arc<Member>> {
+    lock(&INSTANCES).entries.get(&id)?.member.clone()
+}
+
+pub fn load(source: &Source, load: Load, is_group: bool) -> Result<Reply, String> {
+    let host = {
+        let mut instances = lock(&INSTANCES);
+        let entry = instances
+            .entries
+            .get_mut(&source.member)
+            .ok_or("it was not admitted")?;
+        let host = Host::new(source.member, &load, Arc::clone(&entry.connection))
+            .map_err(|error| error.to_string())?;
+        entry.loading = Some((host, load.plugin.settings.memory_limit));
+        instances.checkpoint_folders.insert(load.scratch.clone());
+        instances.update_memory_limit();
+        host
+    };
+    let member = Member::load(source, host, load, is_group)?;
+    let reply = Reply::Loaded(member.instance.plugin.interfaces());
+    if let Some(entry) = lock(&INSTANCES).entries.get_mut(&source.member) {
+        entry.member = Some(member);
+    }
+    Ok(reply)
+}
+
+/// Forgets an instance that is cleaned up, and says whether it was the last.
+pub fn remove(id: u32) -> bool {
+    let mut instances = lock(&INSTANCES);
+    let entry = instances.entries.remove(&id);
+    instances.update_memory_limit();
+    instances.is_exiting = instances.entries.is_empty();
+    let is_last = instances.is_exiting;
+    drop(instances);
+    if let Some(Entry {
+        connection,
+        loading,
+        ..
+    }) = entry
+    {
+        loading.iter().for_each(|(host, _)| host.close());
+        connection.send((id, Callback::Tell(Notice::Left)));
+    }
+    is_last
+}
+
+/// Forgets the instances of a connection that has closed. Those of other connections play on.
+pub fn remove_all_of(connection: &Arc<Connection>) {
+    let mut instances = lock(&INSTANCES);
+    instances
+        .entries
+        .retain(|_, entry| !Arc::ptr_eq(&entry.connection, connection));
+    if instances.entries.is_empty() && !instances.is_exiting {
+        drop(instances);
+        exit_without_host();
+    }
+}
+
+/// Exits as a host does when it quits.
+pub fn exit_in_order() {
+    lock(&INSTANCES).is_exiting = true;
+    main_thread::run(Place::Cleanup, || crash::exit_in_order())
+}
+
+/// Exits at once, and clears up what the stub otherwise would.
+pub fn exit_without_host() -> ! {
+    let instances = lock(&INSTANCES);
+    instances
+        .checkpoint_folders
         .iter()
-        .flatten()
-        .filter(|seat| seat.host.is_some())
-        .peekable();
-    let any = loading.peek().is_some();
-    memory_limit::set(
-        loading
-            .try_fold(0, |sum: u64, seat| {
-                Some(sum.saturating_add(seat.memory_limit?))
-            })
-            .filter(|_| any),
-    );
-}
-
-fn leave(channel: &Channel, id: u32) -> io::Result<()> {
-    // Held to the end, so that nobody is admitted to a server that is about to exit.
-    let mut seats = lock(&SEATS);
-    let host = seats[id as usize - 1].as_ref().and_then(|seat| seat.host);
-    host.iter().for_each(|host| host.close());
-    reseat(&mut seats, id, None);
-    let is_last = seats.iter().all(Option::is_none);
-    if is_last {
-        // SAFETY: a null stream means all of them.
-        unsafe { libc::fflush(std::ptr::null_mut()) };
-        stderr::flush();
-    }
-    let sent = channel.send(
-        &FromServer::Reply(Reply::Closed(is_last)),
-        None,
-        &mut Forever,
-    );
-    if is_last {
-        crash::exit(0);
-    }
-    sent
+        .for_each(|folder| folders::remove_checkpoint_files(folder));
+    // The stub starts a server in a process group of its own, which the plugins' helpers inherit.
+    let _ = killpg(nix::unistd::getpgrp(), Signal::SIGKILL);
+    crash::exit(0)
 }

@@ -9,7 +9,6 @@ use std::path::Path;
 
 use shm_protocol::formats::description::Probe;
 
-use crate::plugin::Extensions;
 use crate::plugin::features::Features;
 use crate::plugin::library::Library;
 
@@ -17,16 +16,15 @@ pub fn run(binary: &Path, bundle: &Path, uris: &[OsString]) -> io::Result<()> {
     // Whatever the library prints must not get between the results.
     let mut results = File::from(io::stdout().as_fd().try_clone_to_owned()?);
     nix::unistd::dup2_stdout(io::stderr())?;
-    let mut features = Features::default();
-    let library = Library::open(binary, bundle, features.array());
+    let library = Library::open(binary, bundle, Features::default());
     for uri in uris {
         let descriptor = library
             .as_ref()
             .map_err(String::clone)
-            .and_then(|library| library.descriptor(uri.as_bytes()));
+            .and_then(|(library, _)| library.descriptor(uri.as_bytes()));
         let probe = Probe {
             uri: uri.to_string_lossy().into(),
-            interfaces: descriptor.map(|descriptor| Extensions::of(descriptor).present()),
+            interfaces: descriptor.map(|(_, interfaces)| interfaces().present()),
         };
         writeln!(results, "{}", serde_json::to_string(&probe)?)?;
     }

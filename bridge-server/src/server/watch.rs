@@ -4,27 +4,28 @@ use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::net::UnixListener;
 
-use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::socket::{getsockopt, sockopt::PeerCredentials};
+use shm_protocol::shm::server_page::Cause;
 
-use crate::server::instances;
-use crate::server::memory_limit;
+use crate::crash::{self, threads};
+use crate::server::connections::{self, Purpose};
+use crate::server::{instances, memory};
 use crate::sys::stderr;
-use crate::sys::threads;
 
 /// Watches the host and the standard error pipe, and admits a group's members from `listener`.
 pub fn start(
-    host: libc::pid_t,
+    purpose: Purpose,
     stderr: BorrowedFd<'static>,
     listener: Option<UnixListener>,
 ) -> io::Result<()> {
+    let host = purpose.host.as_raw();
     let host_end = shm_protocol::sys::process::pidfd(host)?;
     if nix::unistd::getppid().as_raw() != host {
         return Err(io::Error::other("the host is gone"));
     }
     threads::spawn("watch", move || {
-        memory_limit::watch_from_this_thread();
+        memory::watch_from_this_thread();
         let mut stderr = Some(stderr);
         loop {
             let watched = [
@@ -40,15 +41,15 @@ pub fn start(
             if (host_ended | printed | knocked).contains(PollFlags::POLLNVAL)
                 && nix::unistd::getppid().as_raw() == host
             {
-                instances::lose_link(&Errno::EBADF.into());
+                crash::die(Cause::Descriptors, 0);
             } else if !host_ended.is_empty() {
-                instances::lose_link(&io::ErrorKind::UnexpectedEof.into());
+                instances::exit_without_host();
             }
             if !printed.is_empty() && !stderr::forward() && printed.contains(PollFlags::POLLHUP) {
                 stderr = None;
             }
             if let Some(listener) = listener.as_ref().filter(|_| !knocked.is_empty())
-                && let Err(error) = admit(listener, host)
+                && let Err(error) = admit(listener, purpose)
             {
                 eprintln!("lv2bridge-server: cannot admit a plugin to the group: {error}");
                 std::thread::sleep(std::time::Duration::from_millis(100));
@@ -59,10 +60,10 @@ pub fn start(
 }
 
 /// Anyone can connect to an abstract socket, so all but the host are turned away.
-fn admit(listener: &UnixListener, host: libc::pid_t) -> io::Result<()> {
+fn admit(listener: &UnixListener, purpose: Purpose) -> io::Result<()> {
     let (socket, _) = listener.accept()?;
-    if getsockopt(&socket, PeerCredentials)?.pid() == host {
-        instances::admit(OwnedFd::from(socket).into(), true)?;
+    if getsockopt(&socket, PeerCredentials)?.pid() == purpose.host.as_raw() {
+        connections::admit(OwnedFd::from(socket).into(), purpose)?;
     }
     Ok(())
 }

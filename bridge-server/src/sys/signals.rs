@@ -1,9 +1,10 @@
 //! Signal handlers, and timers that signal one thread.
 
 use std::ptr;
+use std::time::Duration;
 
 use nix::sys::signal::{SaFlags, SigSet};
-use shm_protocol::sys::futex::timespec;
+use shm_protocol::sys::clock::timespec;
 
 /// Handles `signal` on the thread's alternate stack, without blocking it meanwhile.
 ///
@@ -49,8 +50,8 @@ impl Timer {
         made.then(|| Self(id))
     }
 
-    /// Fires after `delay` nanoseconds, and then at each `interval`. Zero means never.
-    pub fn set(&self, delay: u64, interval: u64) {
+    /// Fires after `delay`, and then at each `interval`. Zero means never.
+    pub fn set(&self, delay: Duration, interval: Duration) {
         let times = libc::itimerspec {
             it_value: timespec(delay),
             it_interval: timespec(interval),

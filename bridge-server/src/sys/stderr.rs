@@ -1,4 +1,4 @@
-//! Passes standard error on to the host's, and keeps its end on the board for crash reports.
+//! Passes standard error on to the host's, and keeps its end on the server's page for crash reports.
 
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
@@ -8,25 +8,29 @@ use std::time::Duration;
 
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use nix::unistd::{dup2_stderr, pipe2, read, write};
-
-use crate::crash;
+use shm_protocol::shm::server_page::Text;
 
 struct Capture {
     pipe: OwnedFd,
     original: OwnedFd,
+    tail: &'static Text<4096>,
 }
 
 static CAPTURE: OnceLock<Capture> = OnceLock::new();
 static FORWARDING: AtomicBool = AtomicBool::new(false);
 
 /// Puts a pipe in the place of standard error. Call [`forward`] when the result is readable.
-pub fn capture() -> io::Result<BorrowedFd<'static>> {
+pub fn capture(tail: &'static Text<4096>) -> io::Result<BorrowedFd<'static>> {
     let original = io::stderr().as_fd().try_clone_to_owned()?;
     let (pipe, input) = pipe2(OFlag::O_CLOEXEC)?;
     fcntl(&pipe, FcntlArg::F_SETFL(OFlag::O_NONBLOCK))?;
     dup2_stderr(&input)?;
     Ok(CAPTURE
-        .get_or_init(|| Capture { pipe, original })
+        .get_or_init(|| Capture {
+            pipe,
+            original,
+            tail,
+        })
         .pipe
         .as_fd())
 }
@@ -39,7 +43,7 @@ pub fn forward() -> bool {
     let mut buffer = [0; 2048];
     FORWARDING.store(true, SeqCst);
     let text = read(&capture.pipe, &mut buffer).map_or(&[][..], |size| &buffer[..size]);
-    crash::board().stderr.push(text);
+    capture.tail.push(text);
     let _ = write(&capture.original, text);
     FORWARDING.store(false, SeqCst);
     !text.is_empty()
@@ -54,4 +58,10 @@ pub fn flush() {
             break;
         }
     }
+}
+
+/// Lets whatever is printed from now on go straight to the host's standard error.
+pub fn release() {
+    flush();
+    let _ = CAPTURE.get().map(|capture| dup2_stderr(&capture.original));
 }

@@ -262,6 +262,8 @@ pub enum Role {
     Latency,
     /// An input designated `lv2:freeWheeling`.
     FreeWheeling,
+    /// An input designated `lv2:enabled`, through which the host bypasses the plugin.
+    Enabled,
 }
 
 /// Who changes a morph port's type.

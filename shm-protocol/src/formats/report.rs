@@ -4,7 +4,7 @@
 //! field needs a default.
 
 use std::path::{Path, PathBuf};
-use std::{env, fs, io};
+use std::{fs, io};
 
 use serde::{Deserialize, Serialize};
 
@@ -59,13 +59,7 @@ pub struct Frame {
 
 /// The folder that holds the user's reports, if the environment names a home.
 pub fn folder() -> Option<PathBuf> {
-    let absolute = |name| {
-        env::var_os(name)
-            .map(PathBuf::from)
-            .filter(|path| path.is_absolute())
-    };
-    let state = absolute("XDG_STATE_HOME").or_else(|| Some(absolute("HOME")?.join(".local/state")));
-    Some(state?.join("lv2bridge/crashes"))
+    Some(super::folders::below("XDG_STATE_HOME", ".local/state")?.join("crashes"))
 }
 
 /// The report files in `folder`, oldest first.

@@ -1,8 +1,11 @@
 //! What crosses the sockets, and the ring's mailbox.
 //!
-//! An instance has up to three channels. On the *control* and *work* channels the stub sends a [`Call`],
-//! answers each [`Callback`] that the plugin makes meanwhile, and ends with the [`Reply`]. On the *notice*
-//! channel come callbacks from threads for which no host thread waits.
+//! Each stub library has one *connection* to a server, whatever the number of its instances there. The
+//! server sends a [`Greeting`] on it, and then [`Unattended`] callbacks: those from threads for which no
+//! host thread waits. The stub sends [`ToServer`].
+//!
+//! Calls go on *channels*, which the instances share and which carry one call at a time. The stub sends
+//! an [`Envelope`], answers each [`Callback`] that the plugin makes meanwhile, and ends with the [`Reply`].
 
 use std::ffi::CString;
 use std::path::PathBuf;
@@ -14,32 +17,66 @@ use crate::formats::description::{Interface, Plugin};
 use crate::lv2::atom::Types;
 use crate::shm::layout::Layout;
 use crate::shm::server_page::Place;
+use crate::sys::scheduling::Priority;
 
 /// Raised with every change to the messages or to the shared memory.
-pub const PROTOCOL: u32 = 2;
+pub const PROTOCOL: u32 = 3;
 /// The most bytes in one state.
 pub const MAX_STATE_SIZE: usize = 512 << 20;
 /// What each property counts towards [`MAX_STATE_SIZE`] beside its value.
 pub const PROPERTY_OVERHEAD: usize = 32;
 /// The most bytes in one worker request or response.
 pub const MAX_WORK_SIZE: usize = 1 << 20;
+/// The URIDs that the stub makes up where it may not call the host's map. No host counts this far, and
+/// as floats they are signalling NaNs, so they can be told from other words in a value.
+pub const PROVISIONAL_URIDS: std::ops::Range<u32> = 0xffa5_0000..0xffa9_0000;
 /// How the reason begins when a plugin's library cannot be opened.
 pub const LIBRARY_REFUSAL: &str = "its library does not load";
 /// The descriptor on which a server finds its first socket.
 pub const SERVER_FD: i32 = 3;
 
-/// The first message on a control channel, from the server, with the descriptor of its board.
+/// The first message on a connection, from the server, with the descriptor of its page.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Greeting {
     /// The server's [`PROTOCOL`]. It stays the first field.
     pub protocol: u32,
     /// The server's process.
     pub pid: i32,
-    /// This instance's id among the server's members, from one.
+    /// The id of the connection's first instance. Ids count from one, and none is used twice.
     pub member: u32,
     /// How many lanes the server runs for pipelined members.
     pub lanes: u32,
 }
+
+/// What the stub sends on a connection.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum ToServer {
+    /// Serves calls on the channel that comes with it, which first gets a [`Reply::Thread`].
+    OpenChannel,
+    /// The answer to the last callback that has one.
+    Answer(Answer),
+    /// The host is exiting without having cleaned up.
+    Exit,
+}
+
+/// A callback on a connection, with the id of the instance that makes it.
+pub type Unattended<'a> = (u32, Callback<'a>);
+
+/// What a plugin would have of the thread that calls it, were that in its own process.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Caller {
+    /// The working directory, or nothing to leave the server's as it is.
+    pub directory: ByteBuf,
+    /// The locale as `setlocale` takes it, or nothing to leave the server's as it is.
+    pub locale: CString,
+    /// The floating-point mode.
+    pub fpu: u32,
+    /// The priority.
+    pub priority: Priority,
+}
+
+/// A call, with the id of the instance that it is for.
+pub type Envelope = (u32, Caller, Call);
 
 /// An entry of an options array.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -86,9 +123,9 @@ pub struct Load {
     pub types: Types,
     /// Whether work goes to the host's worker.
     pub host_worker: bool,
-    /// The host's locale, which decides how a plugin prints and parses numbers.
+    /// The host's locale when it instantiated, which decides how a plugin prints and parses numbers.
     pub locale: CString,
-    /// A folder that the stub may have made, to remove if the host dies.
+    /// The folder for the files of checkpoints, to clear if the host dies.
     pub scratch: PathBuf,
 }
 
@@ -109,11 +146,12 @@ pub enum Origin {
 /// What the stub asks of the server.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Call {
-    /// Loads and instantiates. It comes first, with the notice channel. Gives [`Reply::Loaded`].
+    /// Loads and instantiates. It comes first. Gives [`Reply::Loaded`].
     Load(Box<Load>),
     /// Takes the ring that comes with it in place of any other. Gives [`Reply::Thread`].
     Configure(Layout),
-    /// Serves [`Call::Work`] on the channel that comes with it. Gives [`Reply::Thread`].
+    /// No server takes this any more, since [`Call::Work`] goes on any channel.
+    #[doc(hidden)]
     OpenWorker,
     /// Serves an [`editor`](crate::rpc::editor) on the socket that comes with it.
     OpenEditor,
@@ -145,17 +183,22 @@ pub enum Call {
     Work(ByteBuf),
     /// `cleanup`. Gives [`Reply::Closed`].
     Cleanup,
+    /// Admits a further instance of the connection's, and is for none. Gives [`Reply::Joined`], unless
+    /// the server is about to exit.
+    Join,
+    /// Like [`Call::Save`], but each property is a [`Callback::Store`]. Gives [`Reply::Status`].
+    SaveDirectly(Origin, u32),
 }
 
 impl Call {
     /// Where the plugin is during this call.
     pub fn place(&self) -> Place {
         match self {
-            Self::Load(_) => Place::Instantiate,
+            Self::Load(_) | Self::Join => Place::Instantiate,
             Self::Configure(_) | Self::SetControls(_) => Place::ConnectPort,
             Self::Activate => Place::Activate,
             Self::Deactivate => Place::Deactivate,
-            Self::Save(..) => Place::Save,
+            Self::Save(..) | Self::SaveDirectly(..) => Place::Save,
             Self::Restore(..) => Place::Restore,
             Self::GetOptions(_) | Self::SetOptions(_) => Place::Options,
             Self::GetProgram(_) | Self::SelectProgram(..) => Place::Programs,
@@ -204,6 +247,10 @@ pub enum Reply {
     Picture(Option<Picture>),
     /// The instance is gone. With `true` it was the last, and the server exits.
     Closed(bool),
+    /// The new instance's id.
+    Joined(u32),
+    /// The plugin did not save, since the work that its last `restore` scheduled is not done.
+    StillRestoring,
 }
 
 /// Which of a host's two sets of features a plugin calls.
@@ -239,6 +286,8 @@ pub enum Callback<'a> {
     MakePath(Scope, #[serde(with = "serde_bytes")] &'a [u8]),
     /// Something that needs no answer.
     Tell(#[serde(borrow)] Notice<'a>),
+    /// Stores a key, type, flags and value. Gives the status as [`Answer::Number`].
+    Store(u32, u32, u32, #[serde(with = "serde_bytes")] &'a [u8]),
 }
 
 /// A callback that has no answer.
@@ -254,6 +303,10 @@ pub enum Notice<'a> {
     MidnamUpdate,
     /// The program at this index has changed.
     ProgramChanged(i32),
+    /// Like [`Notice::Changed`], for a change that the plugin may take a while to make.
+    ChangeRequested,
+    /// The instance is gone, and nothing follows.
+    Left,
 }
 
 /// The host's answer to a callback.
@@ -269,7 +322,7 @@ pub enum Answer {
     Property(Property),
 }
 
-/// What the server sends after its [`Greeting`].
+/// What the server sends on a channel.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum FromServer<'a> {
     /// The call goes on.

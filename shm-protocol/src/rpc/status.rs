@@ -62,6 +62,28 @@ impl EditorState {
     }
 }
 
+/// What the host seems to be doing, which decides how long a block may hold it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Wait {
+    /// It exports, or nothing suggests that it plays. Every block is waited for.
+    #[default]
+    Export,
+    /// It is held for one hang timeout, and then no more until the plugin has answered.
+    MayBePlaying,
+    /// It is held until the deadline.
+    Live,
+}
+
+/// How many blocks have reached the server in each way.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Handoffs {
+    /// To a thread that was spinning, without a system call.
+    pub spin: u64,
+    /// To a thread that was woken and lent the caller's core.
+    pub lend: u64,
+}
+
 /// One live instance of a wrapped plugin.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Instance {
@@ -85,6 +107,12 @@ pub struct Instance {
     pub group: Option<String>,
     /// Whether the host is taken to be playing in real time, so that blocks have a deadline.
     pub live: bool,
+    /// How long a block may hold the host.
+    #[serde(default)]
+    pub wait: Wait,
+    /// How its blocks were handed over. Pipelined ones count as neither.
+    #[serde(default)]
+    pub handoffs: Handoffs,
     /// How often its server was replaced.
     pub restarts: u32,
     /// The blocks that the host has run.

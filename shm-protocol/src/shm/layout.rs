@@ -6,7 +6,7 @@ use crate::formats::description::{Mode, Plugin, PortKind};
 use crate::lv2::uris;
 use crate::narrow;
 use crate::rpc::message::MAX_WORK_SIZE;
-use crate::shm::ring::MAX_SLOTS;
+use crate::shm::ring_header::MAX_SLOTS;
 
 /// The least room that an atom port has, in bytes. Room costs nothing until it is used.
 pub const MIN_ATOM_CAPACITY: u32 = 1 << 20;

@@ -1,7 +1,7 @@
 //! The shared memory that each server has once, whatever the number of its instances.
 //!
 //! A dying server writes here why, since its exit status can be lost: some hosts reap every child.
-//! The lanes, which run pipelined blocks, also find their work here.
+//! The lanes, which run pipelined blocks, also find their work here, and spinners offer themselves.
 
 use std::io;
 use std::os::fd::OwnedFd;
@@ -9,11 +9,13 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicI32, AtomicU8, AtomicU32};
 
 use crate::formats::report::Frame;
-use crate::shm::handoff::Bell;
+use crate::shm::handoff::{Spinner, Wakeup};
 use crate::sys::memory::{Atomics, Shared};
 
 /// The most lanes that a server has.
 pub const MAX_LANES: usize = 32;
+/// The most spinners that a server has.
+pub const MAX_SPINNERS: usize = 8;
 /// Members whose ids differ by this share a mark in a lane.
 pub const LANE_MARKS: usize = 1024;
 /// The signal that makes a hung thread record its backtrace and end the server.
@@ -45,7 +47,7 @@ crate::coded! {
 
 crate::coded! {
     /// How a server ended itself.
-    Fate {
+    Cause {
         Signal = 1, "crashed";
         Exit = 2, "called exit";
         Memory = 3, "passed its memory limit";
@@ -85,16 +87,16 @@ impl<const N: usize> Text<N> {
 #[repr(C, align(64))]
 pub struct Lane {
     /// Wakes the lane's thread.
-    pub bell: Bell,
+    pub wakeup: Wakeup,
     marks: [AtomicU32; LANE_MARKS / 32],
 }
 
 impl Lane {
     /// Stub: asks the lane to run a member's blocks.
     #[inline(always)]
-    pub fn summon(&self, member: u32) {
+    pub fn mark(&self, member: u32) {
         self.marks[member as usize % LANE_MARKS / 32].fetch_or(1 << (member % 32), SeqCst);
-        self.bell.ring();
+        self.wakeup.wake();
     }
 
     /// Server: whether any member is marked.
@@ -118,11 +120,11 @@ impl Lane {
     }
 }
 
-/// The contents of a board.
+/// The contents of a server's page.
 #[repr(C)]
-pub struct Notes {
-    /// A [`Fate`], or zero while the server lives. The three fields after it are written first.
-    pub fate: AtomicU32,
+pub struct Contents {
+    /// A [`Cause`], or zero while the server lives. The three fields after it are written first.
+    pub cause: AtomicU32,
     /// The signal, or the exit status.
     pub detail: AtomicI32,
     /// The failing thread's [`Place`], or zero.
@@ -131,17 +133,19 @@ pub struct Notes {
     pub member: AtomicU32,
     /// The lanes. A server runs as many as its greeting says.
     pub lanes: [Lane; MAX_LANES],
+    /// The spinners. A server has no more of them than half its cores.
+    pub spinners: [Spinner; MAX_SPINNERS],
     /// A line for each frame: the offset in hexadecimal, the symbol and the module, between tabs.
     pub backtrace: Text<16384>,
     /// The end of the server's standard error.
     pub stderr: Text<4096>,
 }
 
-// SAFETY: `Notes` and all its parts hold atomic integers alone.
-unsafe impl Atomics for Notes {}
-const _: () = assert!(size_of::<Notes>() == 26752);
+// SAFETY: `Contents` and all its parts hold atomic integers alone.
+unsafe impl Atomics for Contents {}
+const _: () = assert!(size_of::<Contents>() == 27264);
 
-impl Notes {
+impl Contents {
     /// The frames in `backtrace`.
     pub fn frames(&self) -> Vec<Frame> {
         let frame = |line: &str| {
@@ -156,26 +160,27 @@ impl Notes {
     }
 }
 
-/// Either side's mapping of a board.
-pub struct Board(Shared);
+/// Either side's mapping of a server's page.
+pub struct ServerPage(Shared);
 
-impl Board {
-    /// Server: makes its board, and the descriptor for its stubs.
+impl ServerPage {
+    /// Server: makes its page, and the descriptor for its stubs.
     pub fn create() -> io::Result<(Self, OwnedFd)> {
-        Shared::create("lv2bridge-board", size_of::<Notes>()).map(|(memory, fd)| (Self(memory), fd))
+        Shared::create("lv2bridge-server-page", size_of::<Contents>())
+            .map(|(memory, fd)| (Self(memory), fd))
     }
 
-    /// Stub: maps a server's board.
+    /// Stub: maps a server's page.
     pub fn open(fd: OwnedFd) -> io::Result<Self> {
-        Shared::open(fd, size_of::<Notes>()).map(Self)
+        Shared::open(fd, size_of::<Contents>()).map(Self)
     }
 }
 
-impl std::ops::Deref for Board {
-    type Target = Notes;
+impl std::ops::Deref for ServerPage {
+    type Target = Contents;
 
     #[inline(always)]
-    fn deref(&self) -> &Notes {
+    fn deref(&self) -> &Contents {
         self.0.header()
     }
 }

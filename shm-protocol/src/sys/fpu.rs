@@ -5,6 +5,10 @@ mod register {
     use std::arch::asm;
 
     pub const MODE_BITS: u32 = 0xe040;
+    /// The mode that flushes denormal results to zero.
+    pub const FLUSH_TO_ZERO: u32 = 0x8000;
+    /// The mode that rounds towards zero.
+    pub const ROUND_TO_ZERO: u32 = 0x6000;
 
     pub fn read() -> u32 {
         let mut value = 0_u32;
@@ -21,6 +25,8 @@ mod register {
 
 #[cfg(not(any(target_arch = "x86", target_arch = "x86_64")))]
 compile_error!("lv2bridge carries the floating-point mode of x86 and x86-64 only");
+
+pub use register::{FLUSH_TO_ZERO, ROUND_TO_ZERO};
 
 /// The calling thread's mode.
 #[inline(always)]

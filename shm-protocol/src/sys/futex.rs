@@ -1,57 +1,25 @@
-//! Linux futexes on words that two processes may share, and the clock that their waits use.
+//! Linux futexes on words that two processes may share. Waits end at a time of the [`clock`].
 
 use std::ptr;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
+use std::time::Duration;
 
 use nix::errno::Errno;
 
-/// A millisecond, in the clock's nanoseconds.
-pub const MILLISECOND: u64 = 1_000_000;
-/// A second, in the clock's nanoseconds.
-pub const SECOND: u64 = 1_000 * MILLISECOND;
+use crate::sys::clock;
 
 /// `FUTEX_LOCK_PI2`, from Linux 5.14.
 const LOCK_PI2: libc::c_int = 13;
 static LACKS_LOCK_PI2: AtomicBool = AtomicBool::new(false);
 
 #[inline(always)]
-fn read_clock(clock: libc::clockid_t) -> u64 {
-    let mut time = timespec(0);
-    // SAFETY: `time` is writable.
-    unsafe { libc::clock_gettime(clock, &mut time) };
-    u64::try_from(time.tv_sec).unwrap_or(0) * SECOND + u64::try_from(time.tv_nsec).unwrap_or(0)
-}
-
-/// The monotonic clock in nanoseconds, which is the same in every process.
-#[inline(always)]
-pub fn now() -> u64 {
-    read_clock(libc::CLOCK_MONOTONIC)
-}
-
-/// How long the calling thread has had a core, in nanoseconds. Unlike [`now`], it takes a system call.
-pub fn thread_time() -> u64 {
-    read_clock(libc::CLOCK_THREAD_CPUTIME_ID)
-}
-
-/// Nanoseconds as the kernel takes them.
-#[inline(always)]
-pub fn timespec(nanoseconds: u64) -> libc::timespec {
-    libc::timespec {
-        tv_sec: (nanoseconds / SECOND)
-            .try_into()
-            .unwrap_or(libc::time_t::MAX),
-        tv_nsec: (nanoseconds % SECOND).try_into().unwrap_or(0),
-    }
-}
-
-#[inline(always)]
 fn futex(
     word: &AtomicU32,
     operation: libc::c_int,
     value: u32,
-    until: Option<u64>,
+    until: Option<Duration>,
 ) -> nix::Result<()> {
-    let until = until.map(timespec);
+    let until = until.map(clock::timespec);
     let until = until.as_ref().map_or(ptr::null(), ptr::from_ref);
     // SAFETY: the word and the time outlive the call.
     let result = unsafe { system_call(word.as_ptr(), operation, value, until) };
@@ -117,9 +85,9 @@ unsafe fn system_call(
     }
 }
 
-/// Sleeps while `word` holds `value`, at most `until` a time of [`now`]. It may return early.
+/// Sleeps while `word` holds `value`, at most `until` that time. It may return early.
 #[inline(always)]
-pub fn wait(word: &AtomicU32, value: u32, until: Option<u64>) {
+pub fn wait(word: &AtomicU32, value: u32, until: Option<Duration>) {
     let _ = futex(word, libc::FUTEX_WAIT_BITSET, value, until);
 }
 
@@ -132,7 +100,7 @@ pub fn wake(word: &AtomicU32) {
 /// Waits for the thread whose id is in `word` to [`unlock`] it, and lends that thread the caller's
 /// priority meanwhile.
 #[inline(always)]
-pub fn lock(word: &AtomicU32, until: u64) -> nix::Result<()> {
+pub fn lock(word: &AtomicU32, until: Duration) -> nix::Result<()> {
     if !LACKS_LOCK_PI2.load(Ordering::Relaxed) {
         match futex(word, LOCK_PI2, 0, Some(until)) {
             Err(Errno::ENOSYS) => LACKS_LOCK_PI2.store(true, Ordering::Relaxed),
@@ -143,8 +111,8 @@ pub fn lock(word: &AtomicU32, until: u64) -> nix::Result<()> {
 }
 
 #[cold]
-fn lock_by_wall_clock(word: &AtomicU32, until: u64) -> nix::Result<()> {
-    let on_wall_clock = read_clock(libc::CLOCK_REALTIME) + until.saturating_sub(now());
+fn lock_by_wall_clock(word: &AtomicU32, until: Duration) -> nix::Result<()> {
+    let on_wall_clock = clock::read(libc::CLOCK_REALTIME) + until.saturating_sub(clock::now());
     futex(word, libc::FUTEX_LOCK_PI, 0, Some(on_wall_clock))
 }
 

@@ -102,7 +102,9 @@ impl Pages {
     /// them is allowed, since plugins that read a little too far (fomp) come to no harm in a host.
     pub fn guarded(size: usize) -> io::Result<Self> {
         let page = page_size();
-        let inner = size.next_multiple_of(page);
+        let inner = (size.checked_next_multiple_of(page))
+            .filter(|&inner| inner <= usize::MAX / 2)
+            .ok_or(io::ErrorKind::OutOfMemory)?;
         let mapping = Mapping::new(inner + 2 * page, None)?;
         for guard in [0, page + inner] {
             // SAFETY: both pages lie inside the new mapping, and outside what is handed out.
@@ -209,7 +211,7 @@ impl Shared {
     /// The structure at the start.
     #[inline(always)]
     pub fn header<T: Atomics>(&self) -> &T {
-        assert!(size_of::<T>() <= self.size);
+        assert!(size_of::<T>() <= self.size && align_of::<T>() <= 4096);
         // SAFETY: it fits, a page is aligned enough, and any content is a valid `T`.
         unsafe { self.start.cast().as_ref() }
     }

@@ -117,7 +117,7 @@ static void run(LV2_Handle handle, uint32_t frames) {
     self->offset = *self->foreign;
   } else if (has(self, "beside-input")) {
     self->offset = in[-1];
-  } else if (has(self, "beside-control")) {
+  } else if (has(self, "beside-port")) {
     self->offset = ((const float *)self->ports[BUTTON])[1];
   }
   if (has(self, "peeks")) {

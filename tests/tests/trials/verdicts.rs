@@ -129,7 +129,7 @@ fn reading_memory_that_is_not_the_plugins_own_is_no_difference() {
         "foreign-before",
         "foreign-freed",
         "beside-input",
-        "beside-control",
+        "beside-port",
     ];
     let sandbox = sandbox_with(&habits);
     let (code, report) = json(&mut sandbox.lv2bridge(&["verify", "--all"]));

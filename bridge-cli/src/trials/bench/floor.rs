@@ -4,6 +4,7 @@
 use std::num::NonZero;
 use std::ptr::{self, NonNull};
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering};
+use std::time::Duration;
 
 use nix::sched::{CpuSet, sched_getaffinity, sched_getcpu, sched_setaffinity, sched_yield};
 use nix::sys::mman::{MapFlags, ProtFlags, mmap_anonymous, munmap};
@@ -12,14 +13,14 @@ use nix::sys::signal::{Signal, kill};
 use nix::sys::wait::waitpid;
 use nix::unistd::{ForkResult, Pid, fork};
 use serde::{Deserialize, Serialize};
-use shm_protocol::shm::handoff::{Baton, Bell};
-use shm_protocol::sys::futex::{MILLISECOND, now};
+use shm_protocol::shm::handoff::{ReplyWait, Wakeup};
+use shm_protocol::sys::clock::{nanoseconds, now};
 
 const CALLER: u32 = 0;
 const PEER: u32 = 1;
 
 /// The stub's least deadline, whose timer is part of the handoff's cost.
-const DEADLINE: u64 = 20 * MILLISECOND;
+const DEADLINE: Duration = Duration::from_millis(20);
 
 /// How a peer is woken and awaited. All but the floor move it to the core of a caller that is free.
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
@@ -60,8 +61,8 @@ pub enum Leg {
 #[repr(C)]
 struct Shared {
     turn: AtomicU32,
-    bell: Bell,
-    baton: Baton,
+    request: Wakeup,
+    reply: ReplyWait,
     /// When the peer last began to run, if a leg is timed.
     arrival: AtomicU64,
 }
@@ -82,9 +83,9 @@ impl Shared {
             } else if self.is_turn_of(PEER) {
                 arrive();
                 self.turn.store(CALLER, Ordering::SeqCst);
-                self.baton.hand_back(thread);
+                self.reply.release(thread);
             } else {
-                self.bell.sleep(None, || self.is_turn_of(PEER));
+                self.request.wait(None, || self.is_turn_of(PEER));
             }
         }
     }
@@ -92,7 +93,7 @@ impl Shared {
 
 /// The time, unless whole round trips are timed, which reading the clock would slow.
 fn stamp(leg: Option<Leg>) -> u64 {
-    leg.map_or(0, |_| now())
+    leg.map_or(0, |_| nanoseconds(now()))
 }
 
 /// A process that does nothing but hand the turn back.
@@ -146,7 +147,7 @@ impl Peer {
             pass(&shared.turn, PEER);
         } else {
             shared.turn.store(PEER, Ordering::SeqCst);
-            shared.bell.ring();
+            shared.request.wake();
         }
         let woken = stamp(self.leg);
         self.wait(shared);
@@ -166,8 +167,8 @@ impl Peer {
             match self.way {
                 Way::Inheriting => {
                     let until = now() + DEADLINE;
-                    if shared.baton.lend(thread, until, is_back).is_err() {
-                        shared.baton.bell.sleep(Some(until), is_back);
+                    if shared.reply.lend_until(thread, until, is_back).is_err() {
+                        shared.reply.plain.wait(Some(until), is_back);
                     }
                 }
                 Way::Yielding => drop(sched_yield()),

@@ -1,0 +1,90 @@
+//! Whether an instance's blocks are worth handing to a spinner. It needs no thread and no clock.
+//!
+//! The caller spins too while a spinner has its block, so only short blocks are handed over. The server
+//! decides whether to keep a spinner awake, from the cost of lending that is measured here.
+
+use std::time::Duration;
+
+/// How long a caller spins before it lends its core and priority to the spinner.
+pub const SPIN_LIMIT: Duration = Duration::from_micros(80);
+/// A plugin that takes more nanoseconds than this for a block is left to its own thread.
+const LONGEST_BLOCK: u32 = 30_000;
+/// A lent block that takes more nanoseconds than this beyond the plugin's was held up by something else.
+const GREATEST_COST: u32 = 15_000;
+const MOST_STRIKES: u32 = 12;
+
+#[derive(Default)]
+pub struct SpinPolicy {
+    /// The nanoseconds that the plugin has lately taken for a block, and that lending has added.
+    busy: u32,
+    lending_cost: u32,
+    /// How often the caller has lately spun in vain, and for how many more blocks it therefore lends.
+    strikes: u32,
+    pause: u32,
+}
+
+impl SpinPolicy {
+    /// What the next request states as the cost of lending. With zero it goes to no spinner.
+    #[inline(always)]
+    pub fn next_cost(&mut self) -> u32 {
+        self.pause = self.pause.saturating_sub(1);
+        if self.pause == 0 && self.busy <= LONGEST_BLOCK {
+            self.lending_cost
+        } else {
+            0
+        }
+    }
+
+    /// Notes a timed block: the plugin's nanoseconds, and if it was lent those of its whole round trip.
+    pub fn note_timed(&mut self, busy: u32, round_trip: Option<u32>) {
+        // One block that is slow by chance moves the figure only a little.
+        self.busy = if busy < self.busy || self.busy == 0 {
+            busy
+        } else {
+            busy.min(self.busy.saturating_mul(2))
+        };
+        match round_trip.map(|trip| trip.saturating_sub(busy).min(GREATEST_COST)) {
+            Some(cost) if cost < self.lending_cost || self.lending_cost == 0 => {
+                self.lending_cost = cost.midpoint(self.lending_cost)
+            }
+            Some(cost) => self.lending_cost += (cost - self.lending_cost) / 4,
+            None => self.strikes = self.strikes.saturating_sub(1),
+        }
+    }
+
+    /// Notes that a spinner has not replied within [`SPIN_LIMIT`].
+    pub fn note_overrun(&mut self) {
+        self.pause = 1 << self.strikes;
+        self.strikes = (self.strikes + 1).min(MOST_STRIKES);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn after(blocks: &[u32]) -> SpinPolicy {
+        let mut policy = SpinPolicy::default();
+        blocks
+            .iter()
+            .for_each(|&busy| policy.note_timed(busy, Some(busy + 4000)));
+        policy
+    }
+
+    #[test]
+    fn only_a_plugin_that_stays_heavy_is_kept_from_spinners() {
+        assert_eq!(after(&[]).next_cost(), 0);
+        assert!((3000..=4000).contains(&after(&[900_000, 500, 500, 500, 900_000]).next_cost()));
+        assert_eq!(after(&[20_000, 90_000, 90_000]).next_cost(), 0);
+    }
+
+    #[test]
+    fn each_overrun_doubles_the_pause() {
+        let mut policy = after(&[500]);
+        let pauses = [(); 5].map(|()| {
+            policy.note_overrun();
+            (0..100).position(|_| policy.next_cost() != 0)
+        });
+        assert_eq!(pauses, [0, 1, 3, 7, 15].map(Some));
+    }
+}

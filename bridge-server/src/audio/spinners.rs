@@ -1,0 +1,229 @@
+//! Threads that spin on a free core while direct blocks follow each other closely, so that the stub can
+//! hand those over through shared memory alone.
+//!
+//! Nothing waits for a spinner to wake. A lent block wakes one if [`Bursts`] expects that to pay. It then
+//! offers itself on the server's page, and goes back to sleep when no block has come for a moment, when
+//! it burns more than it saves, or when it finds that its core is wanted.
+
+use std::sync::atomic::{AtomicBool, AtomicU16, Ordering::SeqCst};
+use std::sync::{LazyLock, Mutex, OnceLock, mpsc};
+use std::time::Duration;
+
+use shm_protocol::shm::block::{Flags, Request};
+use shm_protocol::shm::handoff::{Spinner, Wakeup};
+use shm_protocol::shm::server_page::MAX_SPINNERS;
+use shm_protocol::sys::{clock, scheduling};
+use shm_protocol::{lock, try_lock};
+
+use super::bursts::{Bursts, Gain};
+use super::{runner, watchdog};
+use crate::crash::{self, context, threads};
+use crate::sys::cores;
+
+/// How long a spinner waits for the next block, and for its first, which follows a lent one.
+const LINGER: Duration = Duration::from_micros(40);
+const FIRST_LINGER: Duration = Duration::from_micros(80);
+/// A spinner that takes this long to wake, or between two looks at the clock, has not got its core.
+const DISTURBANCE: Duration = Duration::from_micros(400);
+/// A core counts as the host's for this long after a block was lent on it.
+const CALLER_MEMORY: Duration = Duration::from_micros(300);
+/// For a host that plays in real time, a spinner has the lowest real-time priority where the user may.
+/// It gives way to every audio thread, but not to whatever else runs.
+const LIVE_PRIORITY: u16 = 1;
+
+#[derive(Default)]
+struct Sleeper {
+    wakeup: Wakeup,
+    is_awake: AtomicBool,
+    priority: AtomicU16,
+    /// Whether a stub may have moved the thread since it was last given its cores.
+    is_displaced: AtomicBool,
+    thread: OnceLock<u32>,
+}
+
+#[derive(Default)]
+struct Shared {
+    bursts: Bursts,
+    /// The cores on which blocks were lent lately, and when.
+    callers: Vec<(u32, Duration)>,
+    /// For each spinner, the cores that it was last told to avoid, and when it was last woken.
+    avoided: [(Vec<u32>, Duration); MAX_SPINNERS],
+}
+
+static SHARED: LazyLock<Mutex<Shared>> = LazyLock::new(Mutex::default);
+static SLEEPERS: OnceLock<&[Sleeper]> = OnceLock::new();
+
+/// Starts a sleeping spinner for every two cores. Blocks are lent without them.
+pub fn start() {
+    SLEEPERS.get_or_init(|| {
+        let count = (cores::count() / 2).min(MAX_SPINNERS);
+        let sleepers: &[Sleeper] = (0..count)
+            .map(|_| Sleeper::default())
+            .collect::<Vec<_>>()
+            .leak();
+        for (index, sleeper) in sleepers.iter().enumerate() {
+            let (started, has_started) = mpsc::sync_channel(1);
+            // Under this policy a thread that wakes does not preempt another.
+            let _ = threads::spawn("spinner", move || {
+                watchdog::guard(libc::SCHED_BATCH, || {
+                    let _ = started.send(*sleeper.thread.get_or_init(context::thread));
+                    serve(index, sleeper);
+                })
+            });
+            let _ = has_started.recv();
+        }
+        sleepers
+    });
+}
+
+/// An instance's own thread: notes a block that is lent, and wakes a spinner if that should pay.
+#[inline(always)]
+pub fn note_lent_block(request: &Request) {
+    let (Some(sleepers @ [_, ..]), Some(mut shared)) = (SLEEPERS.get(), try_lock(&SHARED)) else {
+        return;
+    };
+    let (now, here) = (clock::now(), scheduling::core());
+    shared
+        .callers
+        .retain(|&(core, then)| core != here && now < then + CALLER_MEMORY);
+    shared.callers.push((here, now));
+    let awake = sleepers
+        .iter()
+        .filter(|sleeper| sleeper.is_awake.load(SeqCst))
+        .count();
+    let is_wanted = shared
+        .bursts
+        .note_lent(now, request.lending_cost, awake > 0);
+    // One for each of the host's threads, and only on cores that those leave free.
+    if is_wanted && awake < shared.callers.len() && shared.callers.len() + awake < cores::count() {
+        wake_one(sleepers, &mut shared, request, now);
+    }
+}
+
+#[inline(never)]
+fn wake_one(
+    sleepers: &[Sleeper],
+    shared: &mut Shared,
+    request: &Request,
+    now: Duration,
+) -> Option<()> {
+    let index = sleepers
+        .iter()
+        .position(|sleeper| !sleeper.is_awake.load(SeqCst))?;
+    let (sleeper, (avoided, woken)) = (&sleepers[index], &mut shared.avoided[index]);
+    let taken = || shared.callers.iter().map(|&(core, _)| core);
+    if sleeper.is_displaced.swap(false, SeqCst) || !taken().eq(avoided.iter().copied()) {
+        avoided.clear();
+        cores::avoid(*sleeper.thread.get()?, taken()).then(|| avoided.extend(taken()))?;
+    }
+    *woken = now;
+    let is_live = request.has(Flags::LIVE) && request.priority.level > LIVE_PRIORITY;
+    sleeper
+        .priority
+        .store(if is_live { LIVE_PRIORITY } else { 0 }, SeqCst);
+    sleeper.is_awake.store(true, SeqCst);
+    sleeper.wakeup.wake();
+    Some(())
+}
+
+fn serve(index: usize, sleeper: &Sleeper) {
+    loop {
+        while !sleeper.is_awake.load(SeqCst) {
+            sleeper.wakeup.wait(None, || sleeper.is_awake.load(SeqCst));
+        }
+        let mut spell = Spell {
+            offer: &crash::page().spinners[index],
+            priority: sleeper.priority.load(SeqCst),
+            core: scheduling::core(),
+            last_start: clock::now(),
+            gain: Gain::default(),
+            is_disturbed: false,
+        };
+        let began = spell.last_start;
+        spell.spin();
+        let mut shared = lock(&SHARED);
+        let (avoided, woken) = &shared.avoided[index];
+        let is_disturbed = spell.is_disturbed || began > *woken + DISTURBANCE;
+        sleeper.is_displaced.store(
+            is_disturbed || avoided.contains(&scheduling::core()),
+            SeqCst,
+        );
+        shared.bursts.note_spun(spell.gain, spell.last_start);
+        if is_disturbed {
+            shared.bursts.note_disturbance(clock::now());
+        }
+        sleeper.is_awake.store(false, SeqCst);
+    }
+}
+
+/// One stretch of spinning.
+struct Spell {
+    offer: &'static Spinner,
+    priority: u16,
+    core: u32,
+    last_start: Duration,
+    gain: Gain,
+    is_disturbed: bool,
+}
+
+impl Spell {
+    fn spin(&mut self) {
+        watchdog::begin_block(self.priority);
+        self.offer.offer(context::thread(), self.core);
+        let (mut looked, mut until) = (self.last_start, self.last_start + FIRST_LINGER);
+        loop {
+            let is_over = self.is_disturbed || looked > until || self.gain.is_a_loss();
+            let claimant = if is_over {
+                self.offer.withdraw()
+            } else {
+                self.watch()
+            };
+            let lending_cost = match claimant {
+                Some(member) => self.run(member),
+                None if is_over => return,
+                None => None,
+            };
+            // The clock is read only once the caller has its reply.
+            let now = clock::now();
+            if let Some(cost) = lending_cost {
+                self.gain
+                    .add(cost, now - std::mem::replace(&mut self.last_start, now));
+                until = now + LINGER;
+            } else {
+                self.is_disturbed |= claimant.is_some() || now > looked + DISTURBANCE;
+            }
+            looked = now;
+        }
+    }
+
+    #[inline(always)]
+    fn watch(&self) -> Option<u32> {
+        (0..16).find_map(|_| {
+            self.offer.claimant().or_else(|| {
+                std::hint::spin_loop();
+                None
+            })
+        })
+    }
+
+    /// Serves a claim and offers itself again. Gives what lending the block would have cost.
+    #[inline(always)]
+    fn run(&mut self, member: u32) -> Option<u32> {
+        let offer_again = || self.offer.offer(context::thread(), scheduling::core());
+        let Some(runner) = runner::find(member) else {
+            offer_again();
+            return None;
+        };
+        let mut lending_cost = 0;
+        let begin = |request: &Request| {
+            lending_cost = request.lending_cost;
+            watchdog::begin_block(self.priority);
+        };
+        // The caller's next block finds the offer there.
+        runner.serve_one(begin, offer_again);
+        runner.ring.header().reply.release(context::thread());
+        // A caller that has waited too long has moved this thread to its own core.
+        self.is_disturbed |= scheduling::core() != self.core;
+        Some(lending_cost)
+    }
+}
