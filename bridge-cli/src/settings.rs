@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use shm_protocol::formats::description::{Mode, OnFailure, Settings};
+use shm_protocol::formats::sharing::{Placement, Reason};
 
 use crate::text::word;
 
@@ -23,6 +24,18 @@ pub struct SettingFlags {
     /// Give each instance its own server again
     #[arg(long, conflicts_with = "group")]
     no_group: bool,
+    /// Share the host's server, unless the plugin has crashed or hung, or is slow to load
+    #[arg(long, conflicts_with_all = ["group", "no_group"])]
+    auto_share: bool,
+    /// Stop sharing it
+    #[arg(long, conflicts_with = "auto_share")]
+    no_auto_share: bool,
+    /// Keep NaN and infinity from the host, and restart a plugin that keeps making them
+    #[arg(long)]
+    guard_output: bool,
+    /// Pass every sample on again
+    #[arg(long, conflicts_with = "guard_output")]
+    no_guard_output: bool,
     /// What the outputs carry while the plugin is down [default: silence]
     #[arg(long, value_name = "OUTPUT", value_parser = one_of(&[OnFailure::Silence, OnFailure::Bypass]))]
     on_failure: Option<OnFailure>,
@@ -70,9 +83,15 @@ impl SettingFlags {
         } else {
             earlier
         };
+        let choice = |yes: bool, no: bool| (yes || no).then_some(yes);
+        let stops_sharing = self.no_auto_share || self.no_group || self.group.is_some();
         Settings {
             mode: self.mode.unwrap_or(base.mode),
-            group: self.group.clone().or(base.group).filter(|_| !self.no_group),
+            group: self
+                .group
+                .clone()
+                .or(base.group)
+                .filter(|_| !self.no_group && !self.auto_share),
             on_failure: self.on_failure.unwrap_or(base.on_failure),
             deadline_ms: self.deadline.map_or(base.deadline_ms, |given| given.0),
             hang_timeout_ms: self.hang_timeout.unwrap_or(base.hang_timeout_ms),
@@ -82,6 +101,8 @@ impl SettingFlags {
             checkpoints: (base.checkpoints || self.checkpoints) && !self.no_checkpoints,
             free_wheeling_port: (base.free_wheeling_port || self.free_wheeling_port)
                 && !self.no_free_wheeling_port,
+            auto_share: choice(self.auto_share, stops_sharing).or(base.auto_share),
+            guard_output: choice(self.guard_output, self.no_guard_output).or(base.guard_output),
         }
     }
 }
@@ -124,8 +145,22 @@ pub fn summary(settings: &Settings) -> String {
             .map(|bytes| format!("memory limit {}", indicatif::BinaryBytes(bytes))),
         (!settings.checkpoints).then(|| "no checkpoints".to_owned()),
         (settings.free_wheeling_port).then(|| "free-wheeling port".to_owned()),
+        settings
+            .shares_automatically()
+            .then(|| "auto-share".to_owned()),
+        settings.guards_output().then(|| "guarded".to_owned()),
     ];
     parts.into_iter().flatten().collect::<Vec<_>>().join(", ")
+}
+
+/// Where a plugin runs and why, in a few words.
+pub fn placement(placement: Placement, reason: Option<Reason>, group: Option<&str>) -> String {
+    match (group, placement, reason) {
+        (Some(group), ..) => format!("group {group}"),
+        (None, Placement::Shared, _) => "shared server".to_owned(),
+        (None, _, Some(reason)) => format!("own server: {}", reason.text()),
+        (None, _, None) => "own server".to_owned(),
+    }
 }
 
 fn one_of<T>(values: &'static [T]) -> impl TypedValueParser<Value = T>

@@ -3,7 +3,7 @@
 //! A block takes one path. The `engine` cuts it into pieces that the plugin accepts. `staging` turns a
 //! piece into a request and a reply into output, `pending` tracks the requests under way, and the
 //! `ring_client` carries them. Where a reply is missing, `outage` fills the gap. `host_activity` decides
-//! how long a `call` may wait.
+//! how long a `call` may wait, and the `guard` has the last look at the output.
 //!
 //! Time is counted in the host's frames since the instance began, so that direct, regrouped and pipelined
 //! blocks differ only in when their output is due.
@@ -15,6 +15,7 @@ mod average_pace;
 mod call;
 mod catch_up;
 mod engine;
+mod guard;
 mod host_activity;
 mod idleness;
 mod load;
@@ -46,11 +47,13 @@ use shm_protocol::sys::memory;
 use shm_protocol::{lock, try_lock};
 
 use self::engine::Engine;
+use self::guard::Guard;
 use self::plan::Format;
 use self::ring_client::RingClient;
 use self::shared::Shared;
 use crate::host::Host;
 use crate::host::ports::Buffers;
+use crate::server::inbox::Trigger;
 
 /// The addresses of the [`Audio`]s whose plugin waits for `end_run`. Without a place here, that call comes
 /// before the next block.
@@ -69,6 +72,7 @@ pub struct Audio {
     shared: Shared,
     /// Only the host's calls take it, and LV2 keeps those apart.
     engine: Mutex<Engine>,
+    guard: Option<Guard>,
     last_frames: AtomicU32,
     is_end_run_owed: AtomicBool,
 }
@@ -92,6 +96,7 @@ impl Audio {
         Ok(Self {
             shared,
             engine: Mutex::new(Engine::new(plugin, host, format)?),
+            guard: Guard::new(plugin, format.rate),
             last_frames: 0.into(),
             is_end_run_owed: false.into(),
         })
@@ -105,8 +110,20 @@ impl Audio {
             return buffers.silence(&self.host.types);
         };
         self.last_frames.store(buffers.frames(), Relaxed);
+        let guard = self.guard.as_ref();
+        let has_finite_input = guard.is_some_and(|guard| guard.check_inputs(buffers));
         engine.run(self, buffers);
+        if let Some(trigger) = guard.and_then(|guard| guard.finish(buffers, has_finite_input)) {
+            self.restart(trigger);
+        }
         self.note_end_run(engine.is_end_run_owed());
+    }
+
+    #[cold]
+    fn restart(&self, trigger: Trigger) {
+        if let Some(client) = try_lock(&self.client).as_deref().and_then(Option::as_ref) {
+            client.link.fail(trigger, None);
+        }
     }
 
     /// The length of the host's last block.
@@ -140,6 +157,9 @@ impl Audio {
             try_lock(&self.engine).filter(|_| buffers.frames() == self.last_frames())
         {
             engine.follow_up(self, buffers, flags);
+            if let Some(guard) = &self.guard {
+                guard.clean(buffers);
+            }
             self.note_end_run(engine.is_end_run_owed());
         }
     }

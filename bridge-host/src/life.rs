@@ -14,7 +14,9 @@ use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use shm_protocol::formats::description::Interface;
+use shm_protocol::formats::sharing::{Build, Reason};
 use shm_protocol::lock;
+use shm_protocol::rpc::incident::Incident;
 use shm_protocol::rpc::message::{Call, Reply};
 
 use self::lifecycle::Lifecycle;
@@ -34,7 +36,15 @@ pub struct Present {
     pub is_closing: bool,
     /// Whether the plugin's library loads only with the host's `LD_LIBRARY_PATH`.
     pub needs_library_path: bool,
+    /// Why it no longer shares a server, or never has.
+    pub alone_because: Option<Reason>,
+    /// The build of the plugin that its last server was started for.
+    pub build: Build,
     pub last_failure: Option<String>,
+    /// The failure that the user has yet to be told of.
+    pub untold: Option<Incident>,
+    /// Until when, by the clock, the user is told of nothing but that it is given up.
+    pub quiet_until: Duration,
 }
 
 pub struct Life {
@@ -53,7 +63,11 @@ impl Life {
             is_active: false,
             is_closing: false,
             needs_library_path: false,
+            alone_because: None,
+            build: Build::default(),
             last_failure: None,
+            untold: None,
+            quiet_until: Duration::ZERO,
         };
         Self {
             present: Mutex::new(present),

@@ -3,6 +3,9 @@
 
 pub mod closing;
 mod failure;
+mod notification;
+mod placement;
+mod release;
 mod schedule;
 mod startup;
 
@@ -12,6 +15,7 @@ use std::time::Duration;
 
 use shm_protocol::formats::description::Interface;
 use shm_protocol::lock;
+use shm_protocol::rpc::incident::Fault;
 use shm_protocol::rpc::message::Call;
 use shm_protocol::shm::server_page::Place;
 use shm_protocol::sys::clock;
@@ -45,9 +49,10 @@ fn start_first(instance: &Instance) -> Result<(), String> {
             return Ok(());
         };
         tries += 1;
-        if failure.is_refusal
+        failure.count_against(instance);
+        if failure.is_refusal()
             || tries
-                >= if failure.is_hang {
+                >= if failure.fault == Fault::Hang {
                     FIRST_TRIES_HUNG
                 } else {
                     FIRST_TRIES
@@ -63,12 +68,12 @@ fn start_first(instance: &Instance) -> Result<(), String> {
     // A silent instance would save an empty state over the user's. But lv2apply, which offers no
     // features, runs whatever `instantiate` returns.
     if instance.host.offered.is_empty()
-        || !(failure.is_refusal || instance.life.has(Interface::State))
+        || !(failure.is_refusal() || instance.life.has(Interface::State))
     {
-        failure::give_up(instance, failure.summary);
+        failure::give_up(instance, &failure);
         return Ok(());
     }
-    let advice = if failure.is_refusal {
+    let advice = if failure.is_refusal() {
         ""
     } else {
         " See 'lv2bridge crashes'."
@@ -94,19 +99,28 @@ fn supervise(instance: &Instance) {
                 &Failure {
                     summary,
                     blame: Blame::Own,
+                    is_plugins: false,
                     is_news: true,
                     ..examined.unwrap_or_else(|| Failure::refusal(""))
                 },
             );
         };
         if let Err(panic) = thread::catch(recover) {
-            failure::give_up(instance, format!("{}: {panic}", Trigger::Panicked.text()));
+            let summary = format!("{}: {panic}", Trigger::Panicked.text());
+            failure::give_up(
+                instance,
+                &Failure {
+                    summary,
+                    ..Failure::refusal("")
+                },
+            );
         }
     }
 }
 
 fn keep_running(instance: &Instance, schedule: &mut Schedule) {
     while let Some(link) = next_link(instance) {
+        notification::send(instance);
         let was_saving = watch(instance, &link, schedule);
         // Time spent hanging is no uptime, or a plugin that always hangs would never be given up.
         let timeout = link.failure().map_or(Duration::ZERO, |(trigger, _)| {
@@ -122,7 +136,13 @@ fn keep_running(instance: &Instance, schedule: &mut Schedule) {
             return;
         }
         instance.audio.attach(None);
-        let failure = failure::examine(&link, &instance.plugin);
+        let failure = match link.failure() {
+            Some((trigger, _)) if trigger.spares_server() => {
+                release::release(instance, &link, trigger)
+            }
+            _ => Some(failure::examine(&link, &instance.plugin)),
+        };
+        let Some(failure) = failure else { continue };
         failure::note(instance, &failure);
         if schedule.note_failure(
             was_saving && failure.blame == Blame::Own && failure.place == Some(Place::Save),
@@ -151,6 +171,11 @@ fn next_link(instance: &Instance) -> Option<Arc<Link>> {
                     }
                     _ => {}
                 }
+                life = instance.life.lock();
+            }
+            None if life.untold.is_some() => {
+                drop(life);
+                notification::send(instance);
                 life = instance.life.lock();
             }
             wait => life = instance.life.await_change(life, wait),

@@ -5,4 +5,5 @@ pub mod instances;
 pub mod member;
 pub mod memory;
 pub mod probe;
+mod slowness;
 pub mod watch;

@@ -3,3 +3,4 @@
 pub mod description;
 pub mod folders;
 pub mod report;
+pub mod sharing;

@@ -2,5 +2,6 @@
 
 pub mod channel;
 pub mod editor;
+pub mod incident;
 pub mod message;
 pub mod status;

@@ -5,6 +5,7 @@ use std::path::Path;
 use rayon::prelude::*;
 use serde::Serialize;
 use shm_protocol::formats::description::Settings;
+use shm_protocol::formats::sharing::{self, Placement, Reason};
 
 use crate::alongside::original_uri;
 use crate::catalog::{Catalog, Original};
@@ -32,6 +33,9 @@ pub struct Row {
     pub host_bits: Option<u8>,
     #[serde(flatten)]
     pub settings: Option<Settings>,
+    /// Which kind of server its next instance gets, if it is wrapped.
+    pub placement: Option<Placement>,
+    pub placement_reason: Option<Reason>,
     pub problem: Option<String>,
 }
 
@@ -93,6 +97,8 @@ fn original_row(catalog: &Catalog, build: &Original) -> Row {
         stub: None,
         host_bits: None,
         settings: None,
+        placement: None,
+        placement_reason: None,
         problem: catalog.describe(build).err(),
     }
 }
@@ -102,6 +108,13 @@ fn wrapped_row(stub: &Stub, member: &Member) -> Row {
     let problem = plugin
         .map_err(String::clone)
         .and_then(plugin_turtle::current_binary);
+    let reason =
+        (plugin.ok()).and_then(|plugin| sharing::reason(sharing::folder().as_deref(), plugin));
+    let placement = |settings: &Settings| match () {
+        () if settings.group.is_some() => Placement::Group,
+        () if settings.shares_automatically() && reason.is_none() => Placement::Shared,
+        () => Placement::Own,
+    };
     Row {
         name: member.name(),
         uri: member.entry.uri.clone(),
@@ -112,6 +125,8 @@ fn wrapped_row(stub: &Stub, member: &Member) -> Row {
         stub: Some(shown(&stub.folder)),
         host_bits: stub.host_bits(),
         settings: plugin.ok().map(|plugin| plugin.settings.clone()),
+        placement: plugin.ok().map(|plugin| placement(&plugin.settings)),
+        placement_reason: reason,
         problem: problem
             .err()
             .map(|problem| problem.trim_end_matches('.').to_owned()),

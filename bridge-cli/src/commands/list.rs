@@ -52,9 +52,14 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
 }
 
 fn cells(row: &Row) -> [String; 4] {
-    let wrapped = match &row.settings {
-        Some(settings) => format!("yes ({})", settings::summary(settings)),
-        None => (if row.wrapped { "yes" } else { "no" }).to_owned(),
+    let wrapped = match (&row.settings, row.placement) {
+        (Some(settings), Some(placement)) if settings.shares_automatically() => format!(
+            "yes ({}), {}",
+            settings::summary(settings),
+            settings::placement(placement, row.placement_reason, None)
+        ),
+        (Some(settings), _) => format!("yes ({})", settings::summary(settings)),
+        (None, _) => (if row.wrapped { "yes" } else { "no" }).to_owned(),
     };
     let bits = row.bits.map_or("?".to_owned(), |bits| bits.to_string());
     [row.name.clone(), bits, wrapped, row.uri.clone()]

@@ -4,7 +4,7 @@ use std::process::ExitCode;
 
 use shm_protocol::rpc::status::Instance;
 
-use crate::actions::restart::{self, Wanted};
+use crate::actions::restart::{self, Options, Wanted};
 use crate::terminal::{self, complain, say};
 use crate::text::{printable, word};
 
@@ -13,7 +13,8 @@ use crate::text::{printable, word};
 #[command(after_help = "\
 Examples:
   lv2bridge restart 'MDA Delay'
-  lv2bridge restart --all")]
+  lv2bridge restart --all
+  lv2bridge restart --force 'MDA Delay' --id 2")]
 pub struct Arguments {
     /// A running plugin's URI or name, for its instances in all hosts
     #[arg(value_name = "PLUGIN", required_unless_present = "all")]
@@ -21,14 +22,29 @@ pub struct Arguments {
     /// Every instance that needs it
     #[arg(long, conflicts_with = "plugins")]
     all: bool,
+    /// Also restart instances that seem well, with their state: after a rebuild, or when one has gone silent
+    #[arg(long)]
+    force: bool,
+    /// Only the instance with this id, as 'status' shows it
+    #[arg(long, conflicts_with = "all")]
+    id: Option<u32>,
+    /// Only instances in the host with this process id
+    #[arg(long, value_name = "PID")]
+    host: Option<u32>,
 }
 
 /// Runs the command.
 pub fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
-    let restarted = restart::run(&match arguments.all {
+    let wanted = match arguments.all {
         true => Wanted::All,
         false => Wanted::Named(&arguments.plugins),
-    })?;
+    };
+    let options = Options {
+        force: arguments.force,
+        id: arguments.id,
+        host_pid: arguments.host,
+    };
+    let restarted = restart::run(&wanted, options)?;
     for message in &restarted.silent {
         complain("warning", message);
     }
@@ -40,7 +56,10 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
         say(format!("Left {whereabouts} alone: it is {state}."));
     }
     if arguments.all && restarted.restarting.is_empty() && restarted.failures.is_empty() {
-        say("No plugin has been given up.");
+        say(match arguments.force {
+            true => "No wrapped plugin is running.",
+            false => "No plugin has been given up.",
+        });
     }
     for instance in &restarted.restarting {
         say(format!("Restarting {}.", whereabouts(instance)));

@@ -6,6 +6,7 @@ use std::thread;
 use std::time::Duration;
 
 use indicatif::BinaryBytes;
+use shm_protocol::formats::sharing::Placement;
 use shm_protocol::rpc::status::State;
 
 use crate::actions::status::{self, Row, Status};
@@ -57,10 +58,15 @@ fn page(rows: &[Row]) -> String {
         return "No wrapped plugin is running.".to_owned();
     }
     let heading = [
-        "PLUGIN", "HOST", "SERVER", "STATE", "MODE", "RESTARTS", "MISSED", "LOAD", "MEMORY",
+        "PLUGIN", "HOST", "SERVER", "STATE", "MODE", "RESTARTS", "MISSED", "LOAD", "MEMORY", "ID",
     ];
     let mut page = terminal::table(heading, rows.iter().map(cells));
     for Row { instance, .. } in rows {
+        if let Some(reason) = instance.placement_reason {
+            let (name, host, reason) = (&instance.name, &instance.host, reason.text());
+            let line = format!("{name} in {host} has a server of its own: {reason}.");
+            page += &format!("\n{}", printable(&line));
+        }
         if let Some(failure) = &instance.last_failure {
             let (name, host) = (&instance.name, &instance.host);
             let mut line = format!(
@@ -84,7 +90,7 @@ fn page(rows: &[Row]) -> String {
     page
 }
 
-fn cells(Row { instance, memory }: &Row) -> [String; 9] {
+fn cells(Row { instance, memory }: &Row) -> [String; 10] {
     let or_dash = |text: Option<String>| text.unwrap_or_else(|| "-".to_owned());
     [
         instance.name.clone(),
@@ -93,11 +99,15 @@ fn cells(Row { instance, memory }: &Row) -> [String; 9] {
         word(instance.state),
         match &instance.group {
             Some(group) => format!("{}, group {group}", word(instance.mode)),
+            None if instance.placement == Placement::Shared => {
+                format!("{}, shared", word(instance.mode))
+            }
             None => word(instance.mode),
         },
         instance.restarts.to_string(),
         instance.missed_blocks.to_string(),
         format!("{:.1}%", 100.0 * instance.load),
         or_dash(memory.map(|bytes| BinaryBytes(bytes).to_string())),
+        instance.id.to_string(),
     ]
 }

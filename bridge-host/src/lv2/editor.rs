@@ -9,6 +9,7 @@ use lv2_sys::{
     LV2UI_Resize, LV2UI_Show_Interface, LV2UI_Write_Function,
 };
 use shm_protocol::formats::description::Interface;
+use shm_protocol::formats::sharing::Reason;
 use shm_protocol::lock;
 use shm_protocol::lv2::abi::bytes;
 use shm_protocol::lv2::options;
@@ -76,6 +77,7 @@ unsafe extern "C" fn instantiate(
         let is_named =
             |instance: &Arc<Instance>| named.is_some_and(|named| ptr::addr_eq(named, &**instance));
         let found = registry::instances().into_iter().find(is_named);
+        let found = found.filter(|instance| !is_in_shared_server(instance));
         let is_stand_in = found.is_none();
         // SAFETY: as above.
         let copied = unsafe { EditorFeatures::new(write, controller, &features) };
@@ -107,6 +109,12 @@ unsafe extern "C" fn instantiate(
     })
 }
 
+/// No editor runs in a host's shared server, where a frozen one would hold up the others. The plugins
+/// there are those whose editor does not ask for instance-access, so it can as well run elsewhere.
+fn is_in_shared_server(instance: &Instance) -> bool {
+    instance.plugin.settings.shares_automatically() && instance.life.lock().alone_because.is_none()
+}
+
 /// An instance that never plays, and only gives the editor a server. A host that keeps its editors
 /// apart from its plugins, perhaps in another process, does not say which instance it means.
 fn stand_in(uri: &CStr, host: Host, controller: &Controller) -> Option<Arc<Instance>> {
@@ -115,10 +123,12 @@ fn stand_in(uri: &CStr, host: Host, controller: &Controller) -> Option<Arc<Insta
     let rate = rate.and_then(|(kind, body)| host.types.number(kind, body));
     let mut wrapped = catalog::describe(uri, None);
     // Its editor's crashes need not take a group's music with them.
-    wrapped
-        .iter_mut()
-        .for_each(|wrapped| wrapped.plugin.settings.group = None);
+    if let Ok(wrapped) = &mut wrapped {
+        let settings = &mut wrapped.plugin.settings;
+        (settings.group, settings.auto_share) = (None, None);
+    }
     registry::open(wrapped, rate.unwrap_or(DEFAULT_RATE), &host)
+        .inspect(|instance| instance.life.lock().alone_because = Some(Reason::ServesEditor))
 }
 
 unsafe extern "C" fn cleanup(handle: *mut c_void) {

@@ -11,10 +11,12 @@ use std::time::Duration;
 use nix::poll::{PollFd, PollFlags, poll};
 use nix::sys::socket::{Shutdown, getsockopt, shutdown, sockopt::PeerCredentials};
 use nix::unistd::geteuid;
+use shm_protocol::formats::sharing::Placement;
 use shm_protocol::rpc::status::{self, Handoffs, Request, Wait};
 use shm_protocol::sys::clock;
 
 use crate::instance::Instance;
+use crate::server::inbox::Trigger;
 use crate::sys::process::lift;
 use crate::sys::thread::{self, Thread};
 
@@ -96,14 +98,14 @@ fn answer(mut client: &UnixStream, instances: fn() -> Vec<Arc<Instance>>) -> io:
     let mut line = String::new();
     BufReader::new(client.take(MAX_REQUEST_SIZE)).read_line(&mut line)?;
     let mut instances = instances();
-    if let Request::Restart(ids) = serde_json::from_str(&line)? {
-        instances.retain(|instance| {
-            ids.contains(&instance.id)
-                && instance.life.change(|life| {
-                    life.lifecycle.revive(clock::now())
-                        | instance.editors.revive(life.link.as_deref())
-                })
-        });
+    match serde_json::from_str(&line)? {
+        Request::List => {}
+        Request::Restart(ids) => {
+            instances.retain(|instance| ids.contains(&instance.id) && restart(instance, false));
+        }
+        Request::ForceRestart(ids) => {
+            instances.retain(|instance| ids.contains(&instance.id) && restart(instance, true));
+        }
     }
     let described: Vec<_> = instances
         .iter()
@@ -114,6 +116,18 @@ fn answer(mut client: &UnixStream, instances: fn() -> Vec<Arc<Instance>>) -> io:
     client.write_all(&serde_json::to_vec(&described)?)
 }
 
+/// Says whether the instance is restarting.
+fn restart(instance: &Instance, is_forced: bool) -> bool {
+    instance.life.change(|life| {
+        if let Some(link) = life.link.as_ref().filter(|_| is_forced) {
+            link.fail(Trigger::Restarted, None);
+        }
+        is_forced
+            | life.lifecycle.revive(clock::now())
+            | instance.editors.revive(life.link.as_deref())
+    })
+}
+
 fn describe(instance: &Instance) -> status::Instance {
     let (life, gauges, settings) = (
         instance.life.lock(),
@@ -121,9 +135,13 @@ fn describe(instance: &Instance) -> status::Instance {
         &instance.plugin.settings,
     );
     let link = life.link.as_ref().or(life.starting.as_ref());
-    let is_grouped = link.map_or(!life.lifecycle.is_isolated(), |link| {
-        link.connection.is_grouped
-    });
+    let may_share = life.alone_because.is_none() && !life.lifecycle.is_isolated();
+    let is_grouped = link.map_or(may_share, |link| link.connection.is_grouped);
+    let placement = match () {
+        () if is_grouped && settings.group.is_some() => Placement::Group,
+        () if is_grouped && settings.shares_automatically() => Placement::Shared,
+        () => Placement::Own,
+    };
     status::Instance {
         id: instance.id,
         uri: instance.uri.clone(),
@@ -134,6 +152,8 @@ fn describe(instance: &Instance) -> status::Instance {
         state: life.lifecycle.state(gauges.is_late.load(Relaxed)),
         mode: settings.mode,
         group: settings.group.clone().filter(|_| is_grouped),
+        placement,
+        placement_reason: life.alone_because.filter(|_| placement == Placement::Own),
         live: gauges.wait() == Wait::Live,
         wait: gauges.wait(),
         handoffs: Handoffs {

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
+use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -48,6 +49,8 @@ pub struct Connection {
     pub starts: Permits,
     /// Held through a background save, so that a large session's do not all run at once.
     pub saving: Mutex<()>,
+    /// The ids of the members that this library has started there, by their plugin's URI and binary.
+    pub members: Mutex<BTreeMap<(String, PathBuf), Vec<u32>>>,
     line: Arc<Line>,
     listener: Mutex<Option<Thread>>,
 }
@@ -78,6 +81,7 @@ impl Connection {
             channels,
             starts: Permits::new(4),
             saving: Mutex::new(()),
+            members: Mutex::default(),
             line,
             listener: Mutex::new(Some(listener)),
         })

@@ -27,6 +27,9 @@ shm_protocol::coded! {
         HungInCall = 5, "--call-timeout";
         Withdrawn = 6, "was ended by the bridge";
         Panicked = 7, "met a fault in lv2bridge itself";
+        Restarted = 8, "was restarted on request";
+        NotFinite = 9, "kept making samples that are not finite (NaN or infinity)";
+        StillNotFinite = 10, "still makes samples that are not finite (NaN or infinity)";
     }
 }
 
@@ -48,6 +51,14 @@ impl Trigger {
             Self::HungInCall => settings.call_timeout_ms,
             _ => 0,
         })
+    }
+
+    /// Whether the server is still sound, so that only this instance need leave it.
+    pub fn spares_server(self) -> bool {
+        matches!(
+            self,
+            Self::Restarted | Self::NotFinite | Self::StillNotFinite
+        )
     }
 
     pub fn is_hang(self) -> bool {

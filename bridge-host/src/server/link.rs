@@ -85,6 +85,19 @@ impl Link {
         }
     }
 
+    /// A new link to the same instance in the same server, for its last calls after this one was given up.
+    pub fn reopen(&self, settings: &Settings) -> Self {
+        /// A call notices within a few hundredths of a second that its link has failed.
+        const CALLS_LIMIT: Duration = Duration::from_secs(1);
+        self.await_calls(CALLS_LIMIT);
+        // The server may be waiting on one of these for the answer to a callback.
+        for _ in lock(&self.broken).drain(..) {
+            self.connection.channels.put_back(None);
+        }
+        let admission = (Arc::clone(&self.connection), self.member);
+        Self::new(admission, Arc::clone(&self.host), settings)
+    }
+
     pub fn server(&self) -> &Server {
         self.connection.server()
     }
@@ -121,6 +134,10 @@ impl Link {
     /// Gives what the server has sent, in calls and outside them, at most `limit` each to reach the host.
     pub fn drain(&self, limit: Duration) {
         self.connection.remove(self.member, limit);
+        self.await_calls(limit);
+    }
+
+    fn await_calls(&self, limit: Duration) {
         let until = clock::now() + limit;
         while Arc::strong_count(&self.calling) > 1 && clock::now() < until {
             std::thread::sleep(Duration::from_micros(200));

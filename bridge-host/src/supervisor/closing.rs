@@ -67,6 +67,13 @@ fn take_threads(instance: &Instance) -> impl Iterator<Item = Thread> {
 pub fn close(instance: &Instance) {
     let link = begin(instance, limit(instance));
     instance.audio.settle();
+    // A restart that was only just asked for has left the server sound.
+    let link = link.map(|link| match link.failure() {
+        Some((trigger, _)) if trigger.spares_server() => {
+            Arc::new(link.reopen(&instance.plugin.settings))
+        }
+        _ => link,
+    });
     let failed = link.filter(|link| close_link(instance, link).is_err());
     take_threads(instance).for_each(Thread::join);
     instance.audio.attach(None);

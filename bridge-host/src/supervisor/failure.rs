@@ -6,9 +6,13 @@ use std::time::{Duration, SystemTime};
 use nix::sys::signal::Signal;
 use shm_protocol::formats::description::Plugin;
 use shm_protocol::formats::report::{self, Report};
+use shm_protocol::formats::sharing::Reason;
+use shm_protocol::lock;
+use shm_protocol::rpc::incident::{Fault, Incident};
 use shm_protocol::shm::server_page::{Cause, HANG_SIGNAL, Place};
 use shm_protocol::sys::clock;
 
+use super::placement;
 use crate::instance::Instance;
 use crate::life::lifecycle::Blame;
 use crate::server::inbox::Trigger;
@@ -26,9 +30,9 @@ pub struct Failure {
     pub summary: String,
     pub place: Option<Place>,
     pub blame: Blame,
-    pub is_hang: bool,
-    /// Whether a start was turned down cleanly, so that trying again is no use.
-    pub is_refusal: bool,
+    pub fault: Fault,
+    /// Whether the fault is certainly this plugin's, though perhaps that of another of its instances.
+    pub is_plugins: bool,
     /// Whether this instance is the one to tell of it.
     pub is_news: bool,
 }
@@ -40,9 +44,39 @@ impl Failure {
             summary: format!("does not start: {}", reason.trim_end_matches('.')),
             place: None,
             blame: Blame::Own,
-            is_hang: false,
-            is_refusal: true,
+            fault: Fault::Refusal,
+            is_plugins: false,
             is_news: true,
+        }
+    }
+
+    /// Whether a start was turned down cleanly, so that trying again is no use.
+    pub fn is_refusal(&self) -> bool {
+        self.fault == Fault::Refusal
+    }
+
+    /// Gives the plugin a server of its own from now on, if it shares automatically and may be at fault.
+    pub fn count_against(&self, instance: &Instance) {
+        let reason = match self.fault {
+            Fault::Crash => Reason::Crashed,
+            Fault::Hang => Reason::Hung,
+            Fault::NotFinite => Reason::NotFinite,
+            Fault::Refusal => return,
+        };
+        if (self.is_plugins || self.blame == Blame::Own) && self.place != Some(Place::Editor) {
+            placement::note_fault(instance, reason, self.is_plugins);
+        }
+    }
+
+    fn incident(&self, instance: &Instance) -> Incident {
+        Incident {
+            uri: instance.uri.clone(),
+            name: instance.plugin.name.clone(),
+            host: instance.host.environment.program.clone(),
+            fault: self.fault,
+            in_editor: self.place == Some(Place::Editor),
+            summary: self.summary.clone(),
+            is_given_up: false,
         }
     }
 }
@@ -146,17 +180,26 @@ pub fn examine(link: &Link, plugin: &Plugin) -> Failure {
     } else {
         words + &place_text
     };
+    let is_hang = trigger.is_hang()
+        || (cause == Some(Cause::Signal) && page.detail.load(SeqCst) == HANG_SIGNAL);
+    let is_plugins = match culprit {
+        Some(culprit) => (lock(&link.connection.members)
+            .get(&(plugin.uri.clone(), plugin.binary.clone())))
+        .is_some_and(|members| members.contains(&culprit)),
+        None => blame == Blame::Own && !link.connection.is_grouped,
+    };
     Failure {
         summary,
         place,
         blame,
-        is_hang: trigger.is_hang(),
-        is_refusal: false,
+        fault: if is_hang { Fault::Hang } else { Fault::Crash },
+        is_plugins,
         is_news,
     }
 }
 
-fn store(
+/// Stores a crash report.
+pub fn store(
     link: &Link,
     plugin: &Plugin,
     place: Option<Place>,
@@ -198,10 +241,12 @@ fn advice_when_given_up(instance: &Instance) -> String {
 }
 
 /// Gives an instance up without further tries, and tells the host's log.
-pub fn give_up(instance: &Instance, summary: String) {
+pub fn give_up(instance: &Instance, failure: &Failure) {
+    let summary = &failure.summary;
     instance.life.change(|life| {
         life.lifecycle.give_up();
         life.last_failure = Some(summary.clone());
+        life.untold = Some(failure.incident(instance));
     });
     instance
         .context()
@@ -210,6 +255,7 @@ pub fn give_up(instance: &Instance, summary: String) {
 
 /// Decides what follows a failure, and tells the host's log.
 pub fn note(instance: &Instance, failure: &Failure) {
+    failure.count_against(instance);
     let blame = instance.editors.share_blame(failure.blame, failure.place);
     let mut life = instance.life.lock();
     life.lifecycle.failed(clock::now(), blame);
@@ -228,6 +274,9 @@ pub fn note(instance: &Instance, failure: &Failure) {
         () => " Restarting it.".into(),
     };
     life.last_failure = Some(failure.summary.clone());
+    if failure.is_news || life.lifecycle.is_given_up() {
+        life.untold = Some(failure.incident(instance));
+    }
     drop(life);
     if failure.is_news {
         instance

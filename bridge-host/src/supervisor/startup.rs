@@ -4,11 +4,12 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
 use shm_protocol::formats::description::Interface;
+use shm_protocol::lock;
 use shm_protocol::rpc::message::{Call, LIBRARY_REFUSAL, Load, Reply};
 use shm_protocol::sys::clock;
 
-use super::closing;
 use super::failure::{self, Failure};
+use super::{closing, placement};
 use crate::audio::ring_client::RingClient;
 use crate::host::offer;
 use crate::instance::Instance;
@@ -20,7 +21,7 @@ pub fn start(instance: &Instance) -> Result<(), Failure> {
     let outcome = attempt(instance);
     let lacks_library = outcome
         .as_ref()
-        .is_err_and(|failure| failure.is_refusal && failure.summary.contains(LIBRARY_REFUSAL));
+        .is_err_and(|failure| failure.is_refusal() && failure.summary.contains(LIBRARY_REFUSAL));
     if lacks_library
         && instance.host.environment.get("LD_LIBRARY_PATH").is_some()
         && !std::mem::replace(&mut instance.life.lock().needs_library_path, true)
@@ -32,25 +33,22 @@ pub fn start(instance: &Instance) -> Result<(), Failure> {
 
 fn attempt(instance: &Instance) -> Result<(), Failure> {
     let (plugin, host) = (&instance.plugin, &instance.host);
-    let wanted = {
-        let life = instance.life.lock();
-        let group = plugin
-            .settings
-            .group
-            .as_deref()
-            .filter(|_| !life.lifecycle.is_isolated());
-        Wanted {
-            program: &instance.program,
-            plugin,
-            group,
-            environment: &host.environment,
-            keeps_library_path: life.needs_library_path,
-        }
+    let group = placement::choose(instance);
+    let wanted = Wanted {
+        program: &instance.program,
+        plugin,
+        group,
+        environment: &host.environment,
+        keeps_library_path: instance.life.lock().needs_library_path,
     };
     let admission = wanted
         .connect()
         .map_err(|reason| Failure::refusal(&reason))?;
     let link = Arc::new(Link::new(admission, Arc::clone(host), &plugin.settings));
+    lock(&link.connection.members)
+        .entry((plugin.uri.clone(), plugin.binary.clone()))
+        .or_default()
+        .push(link.member);
     let is_closing = {
         let mut life = instance.life.lock();
         life.starting = Some(Arc::clone(&link));

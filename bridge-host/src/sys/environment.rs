@@ -6,8 +6,9 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, Weak};
 
 use nix::unistd::{AccessFlags, access};
-use shm_protocol::formats::{folders, report};
+use shm_protocol::formats::{folders, report, sharing};
 use shm_protocol::lock;
+use shm_protocol::rpc::incident;
 
 #[derive(PartialEq)]
 pub struct Environment {
@@ -15,6 +16,10 @@ pub struct Environment {
     /// The host's program name.
     pub program: String,
     pub report_folder: Option<PathBuf>,
+    /// See [`sharing::folder`].
+    pub sharing_folder: Option<PathBuf>,
+    /// See [`incident::notifier`].
+    pub notifier: Option<PathBuf>,
     /// See [`folders::files`]. It is a temporary one where the user has no home to write to.
     pub files_folder: PathBuf,
 }
@@ -36,6 +41,8 @@ impl Environment {
                 .to_string_lossy()
                 .into(),
             report_folder: report::folder(),
+            sharing_folder: sharing::folder(),
+            notifier: incident::notifier(),
             files_folder: folders::files()
                 .filter(can_be_made)
                 .unwrap_or_else(std::env::temp_dir),

@@ -20,6 +20,7 @@ use crate::editor::Editors;
 use crate::extensions::Extensions;
 use crate::host::Host;
 use crate::instance::{Instance, main_thread};
+use crate::server::slowness::Timer;
 use crate::sys::startup;
 
 /// Where a call has come from.
@@ -94,6 +95,7 @@ impl Member {
     ) -> Result<Arc<Self>, String> {
         let fpu = source.caller.fpu;
         source.on_main_thread(Place::Instantiate, move || {
+            let timer = Timer::start(&load.plugin);
             startup::set_locale(&load.locale);
             let extensions = Arc::new(Extensions::new(host, &load));
             let options = Array::new(std::mem::take(&mut load.options));
@@ -102,6 +104,9 @@ impl Member {
             let instance = Arc::new(
                 Instance::load(host, load, features, fpu).inspect_err(|_| worker.clear())?,
             );
+            if let Some(timer) = timer {
+                timer.stop(&instance.description);
+            }
             worker
                 .start(&instance)
                 .map_err(|error| format!("its worker does not start: {error}"))?;
@@ -180,6 +185,8 @@ impl Member {
             });
             Ok(Reply::Done)
         };
+        let is_loading = matches!(call, Call::Restore(..) | Call::Activate);
+        let timer = is_loading.then(|| Timer::start(&instance.description));
         let reply = match call {
             Call::Work(_) => return extensions.answer(instance, call),
             Call::Cleanup => return self.close(),
@@ -209,6 +216,9 @@ impl Member {
         };
         // What this call scheduled is done when it returns, so that the next block gets the response.
         extensions.worker.finish_queued(instance);
+        if let Some(timer) = timer.flatten() {
+            timer.stop(&instance.description);
+        }
         reply.unwrap_or_else(|error| Reply::Refused(error.to_string()))
     }
 

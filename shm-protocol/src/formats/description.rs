@@ -13,7 +13,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 /// The format version that this release writes, and the newest that it reads.
-pub const FORMAT: u32 = 1;
+pub const FORMAT: u32 = 2;
 /// The name of the [`Index`] in a stub bundle.
 pub const INDEX_FILE: &str = "lv2bridge.json";
 /// The name of the stub library in a stub bundle.
@@ -326,6 +326,23 @@ pub struct Settings {
     pub checkpoints: bool,
     /// Whether even a direct stub has a port on which the host can say that it exports.
     pub free_wheeling_port: bool,
+    /// Whether it [shares its host's server](super::sharing) unless there is a reason against that.
+    /// `None` means no, and that nobody has chosen, so that `lv2bridge setup` may.
+    pub auto_share: Option<bool>,
+    /// Whether samples that are not finite are kept from the host. `None` is as for `auto_share`.
+    pub guard_output: Option<bool>,
+}
+
+impl Settings {
+    /// Whether automatic sharing applies. A group that the user has named comes first.
+    pub fn shares_automatically(&self) -> bool {
+        self.auto_share == Some(true) && self.group.is_none()
+    }
+
+    /// Whether the output guard is on.
+    pub fn guards_output(&self) -> bool {
+        self.guard_output == Some(true)
+    }
 }
 
 impl Default for Settings {
@@ -341,6 +358,8 @@ impl Default for Settings {
             memory_limit: None,
             checkpoints: true,
             free_wheeling_port: false,
+            auto_share: None,
+            guard_output: None,
         }
     }
 }

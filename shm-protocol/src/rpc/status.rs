@@ -8,6 +8,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::formats::description::Mode;
+use crate::formats::sharing::{Placement, Reason};
 
 /// How the names of one user's status sockets begin.
 pub fn socket_prefix(uid: u32) -> String {
@@ -22,6 +23,9 @@ pub enum Request {
     List,
     /// Revives the instances with these ids that have given up or whose editor needs it, and answers with those revived.
     Restart(Vec<u32>),
+    /// Restarts the instances with these ids, each with its state, and answers with them. A stub of the
+    /// first release hangs up instead.
+    ForceRestart(Vec<u32>),
 }
 
 /// Where an instance is in its life.
@@ -105,6 +109,12 @@ pub struct Instance {
     pub mode: Mode,
     /// The group whose server it shares now.
     pub group: Option<String>,
+    /// Which kind of server it runs in.
+    #[serde(default)]
+    pub placement: Placement,
+    /// Why that is one of its own, if its settings would let it share one.
+    #[serde(default)]
+    pub placement_reason: Option<Reason>,
     /// Whether the host is taken to be playing in real time, so that blocks have a deadline.
     pub live: bool,
     /// How long a block may hold the host.

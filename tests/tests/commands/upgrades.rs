@@ -211,7 +211,7 @@ fn stub_of_a_later_format_is_named_and_left_alone() {
     sandbox.wrap(&[URI]);
     edit(
         &stub_bundle(&sandbox).join(INDEX_FILE),
-        "\"format\": 1",
+        "\"format\": 2",
         "\"format\": 99",
     );
     let before = snapshot(&sandbox.stubs());

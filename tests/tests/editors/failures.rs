@@ -72,6 +72,39 @@ fn plugin_outlives_its_frozen_editor_and_its_group_plays_on() {
 }
 
 #[test]
+fn plugins_that_share_automatically_have_their_editors_elsewhere() {
+    assert_that_a_frozen_editor_holds_up_no_other("shown", true);
+}
+
+#[test]
+fn plugin_whose_editor_needs_instance_access_does_not_share_automatically() {
+    assert_that_a_frozen_editor_holds_up_no_other("x11", false);
+}
+
+fn assert_that_a_frozen_editor_holds_up_no_other(name: &str, shares: bool) {
+    on_desktop(|sandbox| {
+        let mut first = Player::start(sandbox, name, 64, "--auto-share");
+        let fixture = first.fixture.clone();
+        let mut second = Player::of(fixture.clone(), first.target.clone());
+        let servers = probe_host::status::own().unwrap();
+        assert_eq!(servers[0].server_pid == servers[1].server_pid, shares);
+
+        fixture.forget();
+        let frozen = first.open().unwrap();
+        frozen.show(true);
+        fixture.order("idle", "freeze");
+        frozen.await_line(&fixture, "frozen", 1);
+        let other = second.open().unwrap();
+        other.port_event(0, 0, &0.75_f32);
+        other.await_line(&fixture, "gain 0.75", 1);
+        first.play();
+        second.play();
+        second.plugin.save().unwrap();
+        assert_eq!(fixture.count("done freeze"), 0);
+    });
+}
+
+#[test]
 fn editor_that_is_frozen_from_the_start_lets_the_host_go_on_and_restart_replaces_it() {
     on_desktop(|sandbox| {
         let mut player = Player::start(sandbox, "x11", 64, "");

@@ -1,0 +1,191 @@
+//! The output guard: replaces samples that are not finite with silence, and has a plugin that keeps making
+//! them restarted.
+//!
+//! A sound block costs one pass over its outputs, which writes nothing. The inputs are looked at only for
+//! a while after a bad block, to tell a plugin that makes such samples from one that passes them on.
+
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use shm_protocol::formats::description::{Plugin, PortKind};
+use shm_protocol::{try_lock, whole};
+
+use crate::host::ports::{Buffers, Sample};
+use crate::server::inbox::Trigger;
+
+/// A plugin is restarted after this much bad output from finite input, in at least so many blocks.
+const PATIENCE_SECONDS: f64 = 0.1;
+const LEAST_BLOCKS: u32 = 3;
+/// Each restart that does not help multiplies that patience by this.
+const BACKOFF: u64 = 4;
+/// This much sound output in a row clears the plugin's record.
+const RECOVERY_SECONDS: f64 = 2.0;
+
+/// It uses integers, so that denormals cost nothing, and has no branch, so that the compiler vectorises it.
+#[inline(always)]
+fn is_finite(samples: &[Sample]) -> bool {
+    const EXPONENT: u32 = 0x7f80_0000;
+    const EXPONENT_STEP: u32 = 0x0080_0000;
+    // Only the largest exponent, which is that of infinity and NaN, carries into the top bit.
+    let carry =
+        |sample: &Sample| (u32::from_ne_bytes(*sample) & EXPONENT).wrapping_add(EXPONENT_STEP);
+    samples
+        .iter()
+        .fold(0, |carries, sample| carries | carry(sample))
+        >> 31
+        == 0
+}
+
+#[inline(always)]
+fn are_finite(ports: &[u32], buffers: &Buffers) -> bool {
+    let frames = buffers.frames() as usize;
+    (ports.iter()).all(|&index| buffers.signal(index, 0..frames, is_finite) != Some(false))
+}
+
+/// What the plugin has done since its first bad block. It needs no clock: time is counted in frames.
+#[derive(Default)]
+struct History {
+    bad_frames: u64,
+    bad_blocks: u32,
+    sound_frames: u64,
+    restarts: u32,
+}
+
+impl History {
+    /// Notes a bad block, and says why the plugin is to be restarted, if it is.
+    fn note_bad(&mut self, frames: u32, has_finite_input: bool, patience: u64) -> Option<Trigger> {
+        self.sound_frames = 0;
+        if !has_finite_input {
+            (self.bad_frames, self.bad_blocks) = (0, 0);
+            return None;
+        }
+        self.bad_frames += u64::from(frames);
+        self.bad_blocks = self.bad_blocks.saturating_add(1);
+        let patience = patience.saturating_mul(BACKOFF.saturating_pow(self.restarts));
+        if self.bad_frames < patience || self.bad_blocks < LEAST_BLOCKS {
+            return None;
+        }
+        (self.bad_frames, self.bad_blocks) = (0, 0);
+        self.restarts += 1;
+        Some(match self.restarts {
+            1 => Trigger::NotFinite,
+            _ => Trigger::StillNotFinite,
+        })
+    }
+}
+
+pub struct Guard {
+    outputs: Box<[u32]>,
+    /// Whether there has been a bad block lately.
+    is_alert: AtomicBool,
+    inputs: Box<[u32]>,
+    patience: u64,
+    recovery: u64,
+    history: Mutex<History>,
+}
+
+impl Guard {
+    /// The guard, if the plugin's settings ask for one.
+    pub fn new(plugin: &Plugin, rate: f64) -> Option<Self> {
+        let signals = |output| {
+            let ports = (0..).zip(&plugin.ports).filter(|(_, port)| {
+                let is_signal = matches!(port.kind, PortKind::Audio | PortKind::Cv);
+                port.output == output && (is_signal || port.morph.is_some())
+            });
+            ports.map(|(index, _)| index).collect()
+        };
+        plugin.settings.guards_output().then(|| Self {
+            outputs: signals(true),
+            is_alert: false.into(),
+            inputs: signals(false),
+            patience: whole(rate * PATIENCE_SECONDS).into(),
+            recovery: whole(rate * RECOVERY_SECONDS).into(),
+            history: Mutex::default(),
+        })
+    }
+
+    /// Whether the inputs are known to be finite. It comes before the block, which may overwrite them.
+    #[inline(always)]
+    pub fn check_inputs(&self, buffers: &Buffers) -> bool {
+        self.is_alert.load(Relaxed) && are_finite(&self.inputs, buffers)
+    }
+
+    /// Makes the outputs finite, and says whether they already were.
+    #[inline(always)]
+    pub fn clean(&self, buffers: &Buffers) -> bool {
+        are_finite(&self.outputs, buffers) || {
+            self.silence_bad_samples(buffers);
+            false
+        }
+    }
+
+    /// Makes a block's outputs finite, and says why the plugin is to be restarted, if it is.
+    #[inline(always)]
+    pub fn finish(&self, buffers: &Buffers, has_finite_input: bool) -> Option<Trigger> {
+        let is_sound = self.clean(buffers);
+        if is_sound && !self.is_alert.load(Relaxed) {
+            return None;
+        }
+        self.judge(buffers.frames(), is_sound, has_finite_input)
+    }
+
+    #[cold]
+    fn silence_bad_samples(&self, buffers: &Buffers) {
+        for &index in &self.outputs {
+            buffers.signal_mut(index, 0..buffers.frames() as usize, |samples| {
+                for sample in samples {
+                    if !f32::from_ne_bytes(*sample).is_finite() {
+                        *sample = [0; 4];
+                    }
+                }
+            });
+        }
+    }
+
+    #[cold]
+    fn judge(&self, frames: u32, is_sound: bool, has_finite_input: bool) -> Option<Trigger> {
+        let mut history = try_lock(&self.history)?;
+        if !is_sound {
+            self.is_alert.store(true, Relaxed);
+            return history.note_bad(frames, has_finite_input, self.patience);
+        }
+        history.sound_frames += u64::from(frames);
+        if history.sound_frames >= self.recovery {
+            *history = History::default();
+            self.is_alert.store(false, Relaxed);
+        }
+        None
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn one_bad_sample_is_found_wherever_it_is() {
+        let extremes = [f32::MAX, f32::MIN, -0.0, 1e-45].map(f32::to_ne_bytes);
+        let sound: Vec<_> = extremes.into_iter().cycle().take(67).collect();
+        assert!(is_finite(&sound) && is_finite(&[]));
+        for bad in [f32::NAN, -f32::NAN, f32::INFINITY, f32::NEG_INFINITY] {
+            for place in 0..sound.len() {
+                let mut samples = sound.clone();
+                samples[place] = bad.to_ne_bytes();
+                assert!(!is_finite(&samples), "{bad} at {place}");
+            }
+        }
+    }
+
+    #[test]
+    fn restarts_that_do_not_help_become_rarer_and_only_the_first_is_news() {
+        let mut history = History::default();
+        let restarts: Vec<_> = (1..=300)
+            .filter_map(|block| Some((block, history.note_bad(10, true, 100)?)))
+            .collect();
+        let again = Trigger::StillNotFinite;
+        assert_eq!(
+            restarts,
+            [(10, Trigger::NotFinite), (50, again), (210, again)]
+        );
+    }
+}
