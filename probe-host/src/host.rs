@@ -8,51 +8,7 @@ use serde::{Deserialize, Serialize};
 use shm_protocol::lv2::uris;
 
 use crate::urid::Uri;
-use crate::{AtomWiring, AudioWiring, EntryPoint, Error, Instance, Opt, Target, Wiring, Worker};
-
-/// A feature that a host can offer. The worker's follows from [`Host::worker`].
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub enum Feature {
-    /// `urid:map`.
-    UridMap,
-    /// `urid:unmap`.
-    UridUnmap,
-    /// The old `uri-map`.
-    UriMap,
-    /// The old event extension.
-    Event,
-    /// `log:log`.
-    Log,
-    /// `opts:options`, with [`Host::options`].
-    Options,
-    /// `rsz:resize`.
-    Resize,
-    /// `state:mapPath`, in `save` and `restore`.
-    MapPath,
-    /// `state:makePath`, in `save` where there is a folder, and with [`Host::scratch_folder`].
-    MakePath,
-    /// `state:freePath`.
-    FreePath,
-    /// `state:loadDefaultState`. The host then restores [`Target::default_state`].
-    LoadDefaultState,
-    /// `state:threadSafeRestore`. The host then passes its worker to `restore`.
-    ThreadSafeRestore,
-    /// KXStudio's notice of a changed program.
-    Programs,
-    /// Ardour's notice of changed MIDI names.
-    Midnam,
-    /// Ardour's request to draw the inline display.
-    InlineDisplay,
-    /// A feature without data, such as `bufsz:fixedBlockLength`. Nothing makes the host keep its word.
-    Claim(String),
-}
-
-impl Feature {
-    /// A [`Feature::Claim`].
-    pub fn claim(uri: &(impl Uri + ?Sized)) -> Self {
-        Self::Claim(uri.text().to_owned())
-    }
-}
+use crate::{AtomWiring, AudioWiring, EntryPoint, Feature, Opt, Wiring, Worker};
 
 /// How a host treats its plugins. Start from a preset and change what matters.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -250,10 +206,5 @@ impl Host {
     pub fn atoms(mut self, atoms: AtomWiring) -> Self {
         self.wiring.atoms = atoms;
         self
-    }
-
-    /// Loads and instantiates `target`, and connects its ports, with controls at their defaults.
-    pub fn instantiate(&self, target: &Target) -> Result<Instance, Error> {
-        Instance::new(self, target)
     }
 }

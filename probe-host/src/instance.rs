@@ -34,6 +34,13 @@ impl std::fmt::Debug for Instance {
     }
 }
 
+impl Host {
+    /// Loads and instantiates `target`, and connects its ports, with controls at their defaults.
+    pub fn instantiate(&self, target: &Target) -> Result<Instance, Error> {
+        Instance::new(self, target)
+    }
+}
+
 impl Instance {
     pub(crate) fn new(host: &Host, target: &Target) -> Result<Self, Error> {
         let has_events = |port: &Port| is_atom(port) || port.kind == PortKind::Event;

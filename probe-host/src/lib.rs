@@ -23,12 +23,15 @@
 
 pub mod atom;
 mod buffer;
+mod callbacks;
 mod extensions;
-mod features;
+mod feature;
 mod host;
 mod instance;
 mod library;
 mod log;
+mod notices;
+mod option_calls;
 mod options;
 mod pace;
 mod paths;
@@ -44,11 +47,13 @@ mod wiring;
 mod worker;
 
 pub use atom::{Atom, Event};
-pub use extensions::{Image, Midnam, Notices, Program};
-pub use host::{Feature, Host};
+pub use extensions::{Image, Midnam, Program};
+pub use feature::Feature;
+pub use host::Host;
 pub use instance::Instance;
 pub use library::{EntryPoint, Error, Library, Target};
 pub use log::LogLine;
+pub use notices::Notices;
 pub use options::Opt;
 pub use pace::Pacer;
 pub use ports::PortName;

@@ -4,14 +4,13 @@ use std::ptr;
 
 use lv2_sys::{
     LV2_Options_Context_LV2_OPTIONS_INSTANCE as INSTANCE,
-    LV2_Options_Context_LV2_OPTIONS_PORT as PORT, LV2_Options_Interface, LV2_Options_Option,
+    LV2_Options_Context_LV2_OPTIONS_PORT as PORT, LV2_Options_Option,
 };
 use serde::{Deserialize, Serialize};
-use shm_protocol::formats::description::Interface;
 use shm_protocol::lv2::uris;
 
+use crate::narrow;
 use crate::urid::{self, Uri};
-use crate::{Instance, narrow, owned_bytes};
 
 /// One option.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -56,7 +55,7 @@ impl Opt {
     }
 }
 
-const END: LV2_Options_Option = LV2_Options_Option {
+pub(crate) const END: LV2_Options_Option = LV2_Options_Option {
     context: INSTANCE,
     subject: 0,
     key: 0,
@@ -65,7 +64,7 @@ const END: LV2_Options_Option = LV2_Options_Option {
     value: ptr::null(),
 };
 
-fn query(port: Option<u32>, key: &str) -> LV2_Options_Option {
+pub(crate) fn query(port: Option<u32>, key: &str) -> LV2_Options_Option {
     LV2_Options_Option {
         context: if port.is_some() { PORT } else { INSTANCE },
         subject: port.unwrap_or(0),
@@ -100,43 +99,5 @@ impl OptionArray {
 
     pub fn as_ptr(&self) -> *const LV2_Options_Option {
         self.entries.as_ptr()
-    }
-}
-
-impl Instance {
-    /// Sets options and returns the plugin's status, or `None` if it has no such interface.
-    pub fn set_options(&mut self, options: &[Opt]) -> Option<u32> {
-        // SAFETY: the type is this interface's; `&mut self` keeps audio calls out.
-        unsafe {
-            let set = self
-                .interface::<LV2_Options_Interface>(Interface::Options)?
-                .set?;
-            Some(set(self.handle(), OptionArray::new(options).as_ptr()))
-        }
-    }
-
-    /// Reads an option of the instance or of a port. The error is the plugin's status, and `None`
-    /// says that it has no such interface.
-    pub fn get_option(
-        &mut self,
-        port: Option<u32>,
-        key: &(impl Uri + ?Sized),
-    ) -> Option<Result<Opt, u32>> {
-        let mut array = [query(port, key.text()), END];
-        // SAFETY: as in `set_options`. The plugin's value is valid until its next call.
-        unsafe {
-            let get = self
-                .interface::<LV2_Options_Interface>(Interface::Options)?
-                .get?;
-            Some(match get(self.handle(), array.as_mut_ptr()) {
-                0 => Ok(Opt {
-                    port,
-                    key: key.text().to_owned(),
-                    kind: urid::unmap(array[0].type_).unwrap_or_default(),
-                    value: owned_bytes(array[0].value, array[0].size as usize),
-                }),
-                status => Err(status),
-            })
-        }
     }
 }

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use lv2_sys::{LV2_State_Free_Path, LV2_State_Make_Path, LV2_State_Map_Path};
 use shm_protocol::lv2::uris;
 
-use crate::features::FeatureArray;
+use crate::feature::FeatureArray;
 use crate::{Feature, handle_of};
 
 /// A path within the folder is stored relative to it, and any other as it is.

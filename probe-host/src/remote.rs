@@ -9,7 +9,8 @@ use std::time::{Duration, Instant};
 use lv2_sys::{LV2_Descriptor, LV2_Handle};
 use shm_protocol::formats::description::Interface;
 
-use crate::features::{Callbacks, FeatureArray};
+use crate::callbacks::Callbacks;
+use crate::feature::FeatureArray;
 use crate::{Error, Host, Library, LogLine, Target, Worker, lock};
 
 /// An instance as threads other than its audio thread see it. The plugin is cleaned up when its

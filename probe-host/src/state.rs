@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use shm_protocol::formats::description::{DefaultProperty, Interface};
 use shm_protocol::lv2::uris;
 
-use crate::features::FeatureArray;
+use crate::feature::FeatureArray;
 use crate::paths::Paths;
 use crate::urid::{self, Uri};
 use crate::{Atom, Feature, Remote, Worker, handle_of, owned_bytes};

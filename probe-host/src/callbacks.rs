@@ -1,60 +1,19 @@
-//! The feature arrays that a plugin is handed, and the host's side of their callbacks.
+//! The host's side of one instance's features.
 
-use std::any::Any;
-use std::ffi::{CStr, CString, c_void};
+use std::ffi::{CString, c_void};
 use std::ptr;
 use std::sync::Mutex;
 
-use lv2_sys::{
-    LV2_Event, LV2_Event_Feature, LV2_Feature, LV2_URI_Map_Feature, LV2_URID_Map, LV2_URID_Unmap,
-};
+use lv2_sys::{LV2_Event, LV2_Event_Feature, LV2_URI_Map_Feature, LV2_URID_Map, LV2_URID_Unmap};
 use shm_protocol::lv2::uris;
 
-use crate::extensions::NoticeBoard;
+use crate::feature::FeatureArray;
+use crate::notices::NoticeBoard;
 use crate::options::OptionArray;
 use crate::paths::Paths;
 use crate::resize::Connections;
 use crate::worker::WorkQueues;
 use crate::{Feature, Host, Worker, handle_of, log, urid};
-
-/// A NULL-terminated feature array that owns what it points to.
-pub(crate) struct FeatureArray {
-    pointers: Vec<*const LV2_Feature>,
-    owned: Vec<Box<dyn Any>>,
-}
-
-impl FeatureArray {
-    pub fn new() -> Self {
-        Self {
-            pointers: vec![ptr::null()],
-            owned: Vec::new(),
-        }
-    }
-
-    pub fn add<T: 'static>(&mut self, uri: &CStr, data: T) {
-        let data = self.keep(data);
-        self.add_pointer(uri, data.cast_mut().cast());
-    }
-
-    fn add_pointer(&mut self, uri: &CStr, data: *mut c_void) {
-        let uri = uri.to_owned();
-        let feature = self.keep(LV2_Feature {
-            URI: uri.as_ptr(),
-            data,
-        });
-        self.keep(uri);
-        self.pointers.insert(self.pointers.len() - 1, feature);
-    }
-
-    fn keep<T: 'static>(&mut self, value: T) -> *const T {
-        self.owned.push(Box::new(value));
-        ptr::from_ref(self.owned[self.owned.len() - 1].as_ref()).cast()
-    }
-
-    pub fn as_ptr(&self) -> *const *const LV2_Feature {
-        self.pointers.as_ptr()
-    }
-}
 
 /// What one instance's callbacks reach. It must not move while the plugin lives.
 pub(crate) struct Callbacks {
