@@ -17,6 +17,8 @@ const RESTLESS_WINDOWS: u32 = 3;
 const LARGEST_BUFFER: Duration = Duration::from_secs(10);
 /// A real-time thread that is this far ahead of the clock exports.
 const WELL_AHEAD: Duration = Duration::from_millis(500);
+/// A host may make up for a call that has held it this long.
+const NOTABLE_HOLD: Duration = Duration::from_millis(50);
 
 #[derive(Default)]
 struct Window {
@@ -37,6 +39,8 @@ pub struct AveragePace {
     /// How far the audio is ahead of the wall clock, up to twice [`WELL_AHEAD`].
     lead: Duration,
     pub has_run_ahead: bool,
+    /// The time that the host has been held for and has not made up for. That is no running ahead.
+    arrears: Duration,
 }
 
 impl AveragePace {
@@ -54,7 +58,13 @@ impl AveragePace {
         let (wall, away) = (now.saturating_sub(then), now.saturating_sub(self.left));
         // One slow block does not undo an export's lead.
         let spent = if self.has_run_ahead { away } else { wall };
-        self.lead = (self.lead + audio)
+        let gain = audio.saturating_sub(spent);
+        let made_up = gain.min(self.arrears);
+        self.arrears -= made_up;
+        if !self.has_run_ahead && wall > away + NOTABLE_HOLD {
+            self.arrears += (wall - away).saturating_sub(audio);
+        }
+        self.lead = (self.lead + audio - made_up)
             .saturating_sub(spent)
             .min(2 * WELL_AHEAD);
         self.has_run_ahead = self.lead > WELL_AHEAD || (self.has_run_ahead && !self.lead.is_zero());
@@ -131,6 +141,14 @@ mod tests {
                 (false, is_ahead)
             );
         }
+    }
+
+    #[test]
+    fn making_up_for_a_hang_is_not_running_ahead() {
+        let mut pace = AveragePace::default();
+        play(&mut pace, 1, 1, 2_000_000, 0);
+        assert!(!play(&mut pace, 1, 200, 100, 0).1);
+        assert!(play(&mut pace, 1, 100, 100, 0).1);
     }
 
     #[test]

@@ -37,6 +37,7 @@ const OLDEST_NOTE_SECONDS: f64 = 0.1;
 struct Sent {
     slot: u8,
     wait: Wait,
+    rests_on_priority: bool,
     request: Request,
     /// What it runs, unless it only follows up.
     piece: Option<Piece>,
@@ -262,6 +263,7 @@ impl Pending {
         let mut sent = Sent {
             slot: u8::try_from(self.taken.trailing_ones()).unwrap_or(0),
             wait,
+            rests_on_priority: call.rests_on_priority,
             request: Request {
                 flags,
                 frames: piece.map_or(0, |(piece, _)| piece.frames),

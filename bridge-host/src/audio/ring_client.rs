@@ -12,7 +12,7 @@ use shm_protocol::rpc::message::{self, Answer, Call, Callback, Reply, Scope};
 use shm_protocol::shm::block::{self, Flags, Request};
 use shm_protocol::shm::layout::Layout;
 use shm_protocol::shm::ring::{MAILBOX_SIZE, Ring};
-use shm_protocol::shm::server_page::{MAX_SPINNERS, Place};
+use shm_protocol::shm::server_page::Place;
 use shm_protocol::sys::clock;
 use shm_protocol::sys::memory::{self, Cursor, Pages};
 use shm_protocol::sys::scheduling::{self, move_to_core};
@@ -57,8 +57,7 @@ pub struct RingClient {
     core: Option<u32>,
     /// The lane that was asked last.
     lane: u32,
-    /// How many spinners the server may have, and the one that has the oldest request.
-    spinners: usize,
+    /// The spinner that has the oldest request.
     spinner: Option<usize>,
     policy: SpinPolicy,
     /// When the oldest request was lent, if it is timed.
@@ -81,12 +80,9 @@ impl RingClient {
             _ => return Err(link.misbehaved(&call).into()),
         };
         *lock(&link.inbox().ring) = Some(ring.clone());
-        let ways = match link
-            .host
-            .environment
-            .get("LV2BRIDGE_HANDOFF")
-            .and_then(|choice| choice.to_str())
-        {
+        let choice = link.host.environment.get("LV2BRIDGE_HANDOFF");
+        let choice = choice.and_then(|choice| choice.to_str());
+        let ways = match choice {
             _ if thread == 0 => Ways::Lanes,
             Some("plain") => Ways::Plain,
             Some("lend") => Ways::Lend,
@@ -101,9 +97,8 @@ impl RingClient {
             thread,
             core: None,
             lane: 0,
-            spinners: (link.connection.greeting.lanes as usize / 2).min(MAX_SPINNERS),
             spinner: None,
-            policy: SpinPolicy::default(),
+            policy: SpinPolicy::new(choice == Some("spin")),
             lent_at: None,
             mail: Pages::new(2 * MAILBOX_SIZE)?,
         })
@@ -142,9 +137,12 @@ impl RingClient {
         self.next = number.wrapping_add(1);
         let (header, page) = (self.ring.header(), &self.link.connection.page);
         let offered = || {
-            page.spinners[..self.spinners]
+            // Spinners are woken in order, so none follows one that has never spun.
+            (page
+                .spinners
                 .iter()
-                .position(|spinner| spinner.is_offered_to(here))
+                .take_while(|spinner| spinner.thread() != 0))
+            .position(|spinner| spinner.is_offered_to(here))
         };
         let spinner = if request.lending_cost == 0 {
             None

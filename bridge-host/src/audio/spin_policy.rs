@@ -11,6 +11,8 @@ pub const SPIN_LIMIT: Duration = Duration::from_micros(80);
 const LONGEST_BLOCK: u32 = 30_000;
 /// A lent block that takes more nanoseconds than this beyond the plugin's was held up by something else.
 const GREATEST_COST: u32 = 15_000;
+/// A cost of lending at which any burst of blocks is worth a spinner.
+const EAGER_COST: u32 = 100_000;
 const MOST_STRIKES: u32 = 12;
 
 #[derive(Default)]
@@ -21,17 +23,26 @@ pub struct SpinPolicy {
     /// How often the caller has lately spun in vain, and for how many more blocks it therefore lends.
     strikes: u32,
     pause: u32,
+    is_eager: bool,
 }
 
 impl SpinPolicy {
+    /// One that `is_eager` asks for a spinner even where that burns more processor time than it saves.
+    pub fn new(is_eager: bool) -> Self {
+        Self {
+            is_eager,
+            ..Self::default()
+        }
+    }
+
     /// What the next request states as the cost of lending. With zero it goes to no spinner.
     #[inline(always)]
     pub fn next_cost(&mut self) -> u32 {
         self.pause = self.pause.saturating_sub(1);
-        if self.pause == 0 && self.busy <= LONGEST_BLOCK {
-            self.lending_cost
-        } else {
-            0
+        match self.pause {
+            0 if self.is_eager => EAGER_COST,
+            0 if self.busy <= LONGEST_BLOCK => self.lending_cost,
+            _ => 0,
         }
     }
 

@@ -16,6 +16,8 @@ pub struct Overdue {
     pub now: Wait,
     /// Whether it is its server's first block, in which many plugins load what they need.
     pub is_first: bool,
+    /// Whether only the priority of the host's thread spoke against an export when it was sent.
+    pub rests_on_priority: bool,
     /// Whether the plugin is at a job that it would natively do on another thread.
     pub is_working: bool,
 }
@@ -45,7 +47,9 @@ impl Timeouts {
         let is_export = (request.sent, request.now) == (Wait::Export, Wait::Export);
         if is_export || request.is_working {
             (age > self.offline).then_some(Trigger::HungOffline)
-        } else if request.is_first || request.sent == Wait::MayBePlaying {
+        } else if request.is_first
+            || (request.sent == Wait::MayBePlaying && request.rests_on_priority)
+        {
             let has_hung = age > self.benefit_of_doubt.min(self.offline.max(self.hang));
             has_hung.then(|| {
                 self.benefit_of_doubt = self.benefit_of_doubt.saturating_mul(2);
@@ -96,6 +100,7 @@ mod tests {
         let mut timeouts = Timeouts::new(&Settings::default());
         let playing = Overdue {
             sent: Wait::MayBePlaying,
+            rests_on_priority: true,
             now: Wait::Live,
             ..Overdue::default()
         };
@@ -106,10 +111,14 @@ mod tests {
                 ..playing
             },
             playing,
+            Overdue {
+                rests_on_priority: false,
+                ..playing
+            },
         ];
         assert_eq!(
             requests.map(|request| lasts(&mut timeouts, request)),
-            [60, 60, 5].map(Some)
+            [60, 60, 5, 2].map(Some)
         );
     }
 }

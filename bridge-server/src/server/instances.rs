@@ -119,13 +119,17 @@ pub fn remove(id: u32) -> bool {
 /// Forgets the instances of a connection that has closed. Those of other connections play on.
 pub fn remove_all_of(connection: &Arc<Connection>) {
     let mut instances = lock(&INSTANCES);
-    instances
-        .entries
-        .retain(|_, entry| !Arc::ptr_eq(&entry.connection, connection));
-    if instances.entries.is_empty() && !instances.is_exiting {
-        drop(instances);
+    let is_closed = |entry: &Entry| Arc::ptr_eq(&entry.connection, connection);
+    let entries = std::mem::take(&mut instances.entries).into_iter();
+    let closed;
+    (closed, instances.entries) = entries.partition(|(_, entry)| is_closed(entry));
+    let is_deserted = instances.entries.is_empty() && !instances.is_exiting;
+    drop(instances);
+    if is_deserted {
         exit_without_host();
     }
+    // This waits for a plugin that hangs, so it comes last, and without the lock.
+    drop(closed);
 }
 
 /// Exits as a host does when it quits.

@@ -153,6 +153,7 @@ impl Pending {
         let request = Overdue {
             sent: sent.wait,
             now: limit.wait(),
+            rests_on_priority: sent.rests_on_priority,
             is_first: !client.link.has_played.load(Relaxed),
             is_working: client.is_working(),
         };
