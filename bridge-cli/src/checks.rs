@@ -1,5 +1,6 @@
 //! What `doctor` checks. No check changes a stub.
 
+mod files;
 mod finding;
 pub mod lilv;
 mod machine;
@@ -25,5 +26,6 @@ pub fn run(stub_folder: &Path) -> Vec<Finding> {
     findings.extend(machine::mounts(&catalog, stub_folder));
     findings.extend(machine::limits());
     findings.extend(servers::play(&catalog, stub_folder));
+    findings.push(files::folder());
     findings
 }

@@ -1,5 +1,6 @@
 //! The wrapped instances in this user's running hosts.
 
+use std::collections::{HashMap, HashSet};
 use std::io::ErrorKind;
 use std::{fs, thread};
 
@@ -55,6 +56,22 @@ fn silence(error: &std::io::Error) -> Option<String> {
         ),
         _ => Some(format!("a host's plugins are left out: {error}.")),
     }
+}
+
+/// The [`memory`] of each of these servers. The kernel walks all of a process's pages for it, so each
+/// is read once, and on every core.
+pub fn memory_of(server_pids: impl Iterator<Item = u32>) -> HashMap<u32, u64> {
+    let pids = Vec::from_iter(server_pids.collect::<HashSet<_>>());
+    let cores = thread::available_parallelism().map_or(1, usize::from);
+    let read =
+        |pids: &[u32]| Vec::from_iter(pids.iter().filter_map(|&pid| Some((pid, memory(pid)?))));
+    thread::scope(|scope| {
+        let shares = pids.chunks(pids.len().div_ceil(cores).max(1));
+        let readers: Vec<_> = shares.map(|pids| scope.spawn(move || read(pids))).collect();
+        (readers.into_iter())
+            .flat_map(|reader| reader.join().expect("reading does not panic"))
+            .collect()
+    })
 }
 
 /// A server's memory in bytes, with what it shares divided among the sharers (PSS).

@@ -26,8 +26,11 @@ pub struct Row {
 /// Asks every running host.
 pub fn run() -> anyhow::Result<Status> {
     let Running { instances, silent } = Running::ask()?;
+    let memory = running::memory_of(instances.iter().filter_map(|(_, one)| one.server_pid));
     let row = |(_, instance): (_, Instance)| Row {
-        memory: instance.server_pid.and_then(running::memory),
+        memory: instance
+            .server_pid
+            .and_then(|pid| memory.get(&pid).copied()),
         instance,
     };
     Ok(Status {

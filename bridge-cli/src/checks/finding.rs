@@ -15,6 +15,7 @@ pub enum Check {
     RealTime,
     Memlock,
     Server,
+    Files,
 }
 
 /// How bad a finding is.
