@@ -18,6 +18,12 @@ pub enum Case {
     WordSize,
     /// Paced, 384 instances in one pipelined group
     Session,
+    /// Paced, 384 instances in one direct group
+    DirectSession,
+    /// Paced, beside a bridge that never spins: alone, heavy, on one core, and with every core busy
+    Spinning,
+    /// `lv2apply` on a file of 10 s, with MDA Delay
+    File,
     /// Paced, the installed plugin with the most ports
     ManyPorts,
     /// Paced, the installed plugin with the largest atom port

@@ -7,7 +7,7 @@ use probe_host::Target;
 use shm_protocol::formats::description::{Index, Mode, Port, Settings};
 
 use super::case::Case;
-use super::contenders::{Contenders, Rows};
+use super::contenders::{Contenders, Rows, SERIES, SESSION};
 use super::experiment::{Chain, Experiment, Link, SAMPLE_RATE};
 use super::floor::{Leg, Way};
 use super::report::{Figure, Findings};
@@ -16,9 +16,6 @@ use crate::trials::subject::{Subject, Subjects};
 
 /// The trivial plugin that the project's targets are stated for.
 pub const EG_AMP: &str = "http://lv2plug.in/plugins/eg-amp";
-/// 128 tracks with three plugins each.
-const SESSION: usize = 384;
-const SERIES: usize = 16;
 const GROUP: usize = 64;
 
 impl Contenders<'_> {
@@ -29,6 +26,9 @@ impl Contenders<'_> {
             }
             Case::WordSize => self.word_size(),
             Case::Session => self.session(),
+            Case::DirectSession => self.direct_session(),
+            Case::Spinning => self.spinning(),
+            Case::File => self.file(),
             Case::ManyPorts | Case::LargeBuffers => self.heavyweight(case),
             Case::Load => self.load(),
             Case::Memory => self.memory(),
@@ -63,9 +63,8 @@ impl Contenders<'_> {
             rows.ratio("bridged", "bare handoff"),
             rows.ratio("against", "bridged"),
         ];
-        if paced {
-            figures[0] = figures[0].take().map(|figure| figure.at_most(1.5));
-        }
+        let target = if paced { 1.5 } else { 0.33 };
+        figures[0] = figures[0].take().map(|figure| figure.at_most(target));
         if case == Case::Paced {
             figures[1] = figures[1].take().map(|figure| figure.at_most(2.0));
         }

@@ -12,6 +12,10 @@ use super::report::{Figure, Findings, Row};
 use crate::trials::scratch::Scratch;
 use crate::trials::subject::Subject;
 
+/// 128 tracks with three plugins each.
+pub const SESSION: usize = 384;
+pub const SERIES: usize = 16;
+
 /// Who can take part.
 pub struct Contenders<'a> {
     pub scratch: &'a Scratch,
@@ -33,7 +37,7 @@ pub type Entries = Vec<(String, Chain)>;
 pub struct Rows(pub Vec<Row>);
 
 impl Rows {
-    fn of(names: &[String], rounds: impl IntoIterator<Item = Vec<Samples>>) -> Self {
+    pub fn of(names: &[String], rounds: impl IntoIterator<Item = Vec<Samples>>) -> Self {
         Self(
             names
                 .iter()

@@ -1,6 +1,7 @@
 //! The measurements themselves. Each runs in a child process of its own, which keeps a crash from
 //! the command line and one measurement's memory and threads from the next.
 
+use std::sync::{Barrier, Mutex};
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -10,6 +11,7 @@ use nix::unistd::Pid;
 use probe_host::{Atom, Host, Instance, Pacer, Random, Target, Worker, status};
 use serde::{Deserialize, Serialize};
 use shm_protocol::formats::description::PortKind;
+use shm_protocol::lock;
 use shm_protocol::rpc::status::State;
 
 use super::floor::{Leg, Peer, Pinned, Way};
@@ -41,6 +43,17 @@ pub struct Chain {
     pub frames: u16,
 }
 
+/// How a host uses the machine.
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub enum Cores {
+    /// One thread runs the chain, and the other cores are free.
+    Free,
+    /// The host is confined to one core.
+    One,
+    /// On each core, a thread runs a chain of its own.
+    Busy,
+}
+
 #[derive(Serialize, Deserialize)]
 pub enum Experiment {
     /// Microseconds a cycle, for chains that each get one turn, beginning with the one at `first`.
@@ -49,6 +62,13 @@ pub enum Experiment {
         paced: bool,
         realtime: bool,
         first: usize,
+    },
+    /// Microseconds a paced cycle, and then those of processor time in the host and its servers.
+    Cost {
+        chain: Chain,
+        cores: Cores,
+        only_lends: bool,
+        realtime: bool,
     },
     /// Milliseconds from nothing to the end of the first block, for plugins that take turns.
     Load(Vec<Chain>),
@@ -92,6 +112,18 @@ impl Experiment {
                 realtime,
                 first,
             } => cycles(chains, *paced, *realtime, *first),
+            &Self::Cost {
+                ref chain,
+                cores,
+                only_lends,
+                realtime,
+            } => {
+                if only_lends {
+                    // SAFETY: this process has no other thread yet.
+                    unsafe { std::env::set_var("LV2BRIDGE_HANDOFF", "lend") };
+                }
+                cost(chain, cores, realtime)
+            }
             Self::Load(chains) => load(chains),
             Self::Memory(chain) => Ok(vec![Samples::of(vec![memory(chain, &["Pss"])?])]),
             Self::OwnMemory(chain) => Ok(vec![Samples::of(vec![memory(
@@ -246,6 +278,47 @@ fn cycles(chains: &[Chain], paced: bool, realtime: bool, first: usize) -> Result
     }
 
     Ok(all)
+}
+
+fn cost(chain: &Chain, cores: Cores, realtime: bool) -> Result<Vec<Samples>> {
+    let _pinned = (cores == Cores::One)
+        .then(|| Pinned::with(&[]))
+        .transpose()?;
+    let threads = if cores == Cores::Busy {
+        thread::available_parallelism()?.get()
+    } else {
+        1
+    };
+    let (together, times) = (Barrier::new(threads), Mutex::new(Vec::new()));
+    let meet = || {
+        if together.wait().is_leader() {
+            lock(&times).push(process::processor_time());
+        }
+        together.wait();
+    };
+    let play = || {
+        let (mut running, mut samples) = (Running::start(chain), Samples::default());
+        if realtime {
+            process::make_realtime(Pid::from_raw(0));
+        }
+        together.wait();
+        running.iter_mut().for_each(Running::warm_up);
+        meet();
+        running
+            .iter_mut()
+            .for_each(|running| running.play(TURN, true, &mut samples));
+        meet();
+        running.map(|_| samples)
+    };
+    let samples = thread::scope(|scope| {
+        for _ in 1..threads {
+            scope.spawn(play);
+        }
+        play()
+    })?;
+    let times = lock(&times);
+    let each = times[1].saturating_sub(times[0]).as_secs_f64() * 1e6 / samples.values.len() as f64;
+    Ok(vec![samples, Samples::of(vec![each])])
 }
 
 fn load(chains: &[Chain]) -> Result<Vec<Samples>> {

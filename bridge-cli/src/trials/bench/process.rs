@@ -93,3 +93,14 @@ pub fn sleeps() -> f64 {
         })
         .sum()
 }
+
+/// The processor time that the family's threads have had.
+pub fn processor_time() -> std::time::Duration {
+    let threads =
+        (family().into_iter()).filter_map(|pid| fs::read_dir(format!("/proc/{pid}/task")).ok());
+    let nanoseconds = threads.flatten().flatten().filter_map(|thread| {
+        let times = fs::read_to_string(thread.path().join("schedstat")).ok()?;
+        times.split(' ').next()?.parse::<u64>().ok()
+    });
+    std::time::Duration::from_nanos(nanoseconds.sum())
+}
