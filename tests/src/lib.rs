@@ -10,6 +10,7 @@ mod corpus;
 mod editor_desktop;
 mod fixture;
 mod jack;
+pub mod pipewire;
 pub mod process;
 mod product;
 mod sandbox;

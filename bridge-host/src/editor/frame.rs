@@ -11,8 +11,9 @@ use std::ffi::CStr;
 use std::time::{Duration, Instant};
 
 use shm_protocol::rpc::editor::Kind;
+use x11rb::protocol::xproto::{AtomEnum, ClientMessageEvent, EventMask, KeyPressEvent};
 
-use super::display::{Display, Event, Size, Window, atoms, watch};
+use super::display::{Display, Event, Size, Window};
 
 /// The size until the editor has a window. Hosts grow more readily than they shrink.
 const WAITING_SIZE: Size = (200, 80);
@@ -131,26 +132,33 @@ impl Frame {
         is_fixed: bool,
     ) -> Self {
         // Real key presses rise through an embedded window to the host's, as they would natively.
-        let events = watch::STRUCTURE | if parent.is_none() { watch::KEYS } else { 0 };
+        let events = match parent {
+            Some(_) => EventMask::STRUCTURE_NOTIFY,
+            None => EventMask::STRUCTURE_NOTIFY | EventMask::KEY_PRESS | EventMask::KEY_RELEASE,
+        };
         let outer = display.create(parent.unwrap_or(display.root), WAITING_SIZE, events);
-        let inner = display.create(outer, WAITING_SIZE, watch::CHILDREN | watch::EXPOSURE);
+        let inner = display.create(
+            outer,
+            WAITING_SIZE,
+            EventMask::SUBSTRUCTURE_NOTIFY | EventMask::EXPOSURE,
+        );
         display.set_mapped(inner, true);
         let class = b"lv2bridge\0lv2bridge\0";
-        display.set_text(outer, atoms::WM_CLASS, atoms::STRING, class);
+        display.set_text(outer, AtomEnum::WM_CLASS, AtomEnum::STRING, class);
         let mut close_request = 0;
         if parent.is_some() {
             display.set_mapped(outer, true);
         } else {
-            close_request = display.atom(c"WM_DELETE_WINDOW");
+            close_request = display.atom("WM_DELETE_WINDOW");
             display.set_words(
                 outer,
-                display.atom(c"WM_PROTOCOLS"),
-                atoms::ATOM,
+                display.atom("WM_PROTOCOLS"),
+                AtomEnum::ATOM,
                 &[close_request],
             );
-            let (name, utf8) = (display.atom(c"_NET_WM_NAME"), display.atom(c"UTF8_STRING"));
+            let (name, utf8) = (display.atom("_NET_WM_NAME"), display.atom("UTF8_STRING"));
             display.set_text(outer, name, utf8, title.to_bytes());
-            display.set_text(outer, atoms::WM_NAME, atoms::STRING, title.to_bytes());
+            display.set_text(outer, AtomEnum::WM_NAME, AtomEnum::STRING, title.to_bytes());
         }
         // The server may use the inner window as soon as it hears of it.
         display.size(inner);
@@ -272,8 +280,8 @@ impl Frame {
         }
         self.display.set_words(
             self.outer,
-            atoms::WM_NORMAL_HINTS,
-            atoms::WM_SIZE_HINTS,
+            AtomEnum::WM_NORMAL_HINTS,
+            AtomEnum::WM_SIZE_HINTS,
             &hints.0,
         );
     }
@@ -282,13 +290,13 @@ impl Frame {
     pub fn attend(&mut self) -> News {
         let (mut news, mut has_changed) = (News::default(), false);
         for event in std::iter::from_fn(|| self.display.next_event()).take(MAX_EVENTS) {
-            match event.kind() {
-                Event::KEY_PRESS | Event::KEY_RELEASE => self.pass_on_key(event),
-                Event::EXPOSE => self.draw(),
-                Event::CLIENT_MESSAGE => {
-                    let [_, window, _, request, ..] = event.0;
+            match event {
+                Event::KeyPress(key) | Event::KeyRelease(key) => self.pass_on_key(key),
+                Event::Expose(_) => self.draw(),
+                Event::ClientMessage(message) => {
+                    let is_close_request = message.data.as_data32()[0] == self.close_request;
                     news.is_closed |=
-                        self.is_floating() && window == self.outer && request == self.close_request;
+                        self.is_floating() && message.window == self.outer && is_close_request;
                 }
                 _ => has_changed = true,
             }
@@ -309,17 +317,22 @@ impl Frame {
         news
     }
 
-    fn pass_on_key(&self, mut event: Event) {
-        let [_, _, _, window, child, ..] = &mut event.0;
-        let from_host = *window == self.outer;
+    fn pass_on_key(&self, key: KeyPressEvent) {
+        let from_host = key.event == self.outer;
         let target = if from_host {
             self.guest.map(|guest| guest.window)
         } else {
             self.parent
         };
         if let Some(target) = target {
-            (*window, *child) = (target, 0);
-            self.display.send(target, &event);
+            self.display.send(
+                target,
+                KeyPressEvent {
+                    event: target,
+                    child: 0,
+                    ..key
+                },
+            );
         }
     }
 
@@ -340,8 +353,8 @@ impl Frame {
         }
         let words = self.display.words(
             guest.window,
-            atoms::WM_NORMAL_HINTS,
-            atoms::WM_SIZE_HINTS,
+            AtomEnum::WM_NORMAL_HINTS,
+            AtomEnum::WM_SIZE_HINTS,
             18,
         );
         let hints = Hints::new(&words);
@@ -381,13 +394,13 @@ impl Frame {
     }
 
     fn welcome(&self, window: Window) {
-        self.display.watch(window, watch::PROPERTIES);
+        self.display.watch(window, EventMask::PROPERTY_CHANGE);
         if self.speaks_xembed {
-            let kind = self.display.atom(c"_XEMBED");
+            let kind = self.display.atom("_XEMBED");
             for message in XEMBED_MESSAGES {
                 self.display.send(
                     window,
-                    &Event::message(window, kind, [0, message, 0, self.inner, 0]),
+                    ClientMessageEvent::new(32, window, kind, [0, message, 0, self.inner, 0]),
                 );
             }
             self.display.set_mapped(window, true);

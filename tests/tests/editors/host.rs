@@ -179,17 +179,18 @@ impl Editor {
         }
         let handle = null_mut();
         let options = Box::leak(Box::new(option_array(&Opt::float(SCALE_FACTOR, 1.5))));
+        let brief = Brief::default();
         let offered = [
             (
                 shm_protocol::lv2::uris::URID_UNMAP,
-                keep(LV2_URID_Unmap {
+                brief.keep(LV2_URID_Unmap {
                     handle,
                     unmap: Some(unmap),
                 }),
             ),
             (
                 shm_protocol::lv2::uris::URID_MAP,
-                keep(LV2_URID_Map {
+                brief.keep(LV2_URID_Map {
                     handle,
                     map: Some(map),
                 }),
@@ -197,21 +198,21 @@ impl Editor {
             (shm_protocol::lv2::uris::OPTIONS, options.as_raw().cast()),
             (
                 uris::TOUCH,
-                keep(LV2UI_Touch {
+                brief.keep(LV2UI_Touch {
                     handle,
                     touch: Some(touch),
                 }),
             ),
             (
                 uris::REQUEST_VALUE,
-                keep(LV2UI_Request_Value {
+                brief.keep(LV2UI_Request_Value {
                     handle,
                     request: Some(request),
                 }),
             ),
             (
                 uris::PORT_SUBSCRIBE,
-                keep(LV2UI_Port_Subscribe {
+                brief.keep(LV2UI_Port_Subscribe {
                     handle,
                     subscribe: Some(subscribe::<true>),
                     unsubscribe: Some(subscribe::<false>),
@@ -219,7 +220,7 @@ impl Editor {
             ),
             (
                 uris::EXTERNAL_HOST,
-                keep(ExternalHost {
+                brief.keep(ExternalHost {
                     closed: Some(closed),
                     title: null(),
                 }),
@@ -261,6 +262,7 @@ impl Editor {
                 &mut widget,
                 features.as_ptr(),
             );
+            brief.overwrite();
             (!handle.is_null()).then(|| Self {
                 descriptor,
                 handle,
@@ -336,5 +338,24 @@ impl Drop for Editor {
     fn drop(&mut self) {
         // SAFETY: the editor is live, and this is the last call.
         unsafe { self.descriptor.cleanup.unwrap()(self.handle) };
+    }
+}
+
+/// Features that are of no use after `instantiate`, as those on a function's stack are.
+#[derive(Default)]
+struct Brief(std::cell::RefCell<Vec<(*mut c_void, usize)>>);
+
+impl Brief {
+    fn keep<T>(&self, value: T) -> *mut c_void {
+        let kept = Box::into_raw(Box::new(value)).cast();
+        self.0.borrow_mut().push((kept, size_of::<T>()));
+        kept
+    }
+
+    fn overwrite(&self) {
+        for &(start, size) in self.0.borrow().iter() {
+            // SAFETY: `Self::keep` has leaked this much.
+            unsafe { start.cast::<u8>().write_bytes(0xAA, size) };
+        }
     }
 }

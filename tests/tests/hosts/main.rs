@@ -3,6 +3,7 @@
 mod ardour;
 mod files;
 mod jalv;
+mod pipewire;
 mod presets;
 mod sides;
 mod sound;
