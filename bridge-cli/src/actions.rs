@@ -5,6 +5,7 @@ pub mod crashes;
 pub mod doctor;
 pub mod list;
 pub mod restart;
+pub mod setup;
 pub mod status;
 pub mod sync;
 pub mod unwrap;

@@ -5,6 +5,7 @@ pub mod doctor;
 pub mod list;
 pub mod manual;
 pub mod restart;
+pub mod setup;
 mod side_effects;
 pub mod status;
 mod stub_folder;

@@ -11,6 +11,7 @@ mod binary;
 mod catalog;
 mod checks;
 mod commands;
+mod desktop;
 mod naming;
 mod payload;
 mod running;
@@ -36,6 +37,7 @@ use clap::{CommandFactory, Parser};
     max_term_width = 100,
     after_help = "\
 Examples:
+  lv2bridge setup                  Protect every plugin, from now on
   lv2bridge list delay             Find a plugin
   lv2bridge wrap 'MDA Delay'       From now on, every host runs it in a process of its own
   lv2bridge status                 See it running
@@ -48,6 +50,7 @@ Exit codes:
   3  a PLUGIN matches nothing, or more than one thing"
 )]
 enum Command {
+    Setup(commands::setup::Arguments),
     List(commands::list::Arguments),
     Wrap(commands::wrap::Arguments),
     Unwrap(commands::unwrap::Arguments),
@@ -66,6 +69,7 @@ enum Command {
 
 fn main() -> ExitCode {
     let result = match Command::parse() {
+        Command::Setup(arguments) => commands::setup::run(&arguments),
         Command::List(arguments) => commands::list::run(&arguments),
         Command::Wrap(arguments) => commands::wrap::run(&arguments),
         Command::Unwrap(arguments) => commands::unwrap::run(&arguments),

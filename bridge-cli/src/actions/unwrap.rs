@@ -18,6 +18,8 @@ pub enum Wanted<'a> {
     All,
     /// Those of the plugins with these URIs or names, or in these bundles.
     Named(&'a [String]),
+    /// Those that have these URIs themselves, if they are there.
+    Stubs(&'a HashSet<String>),
 }
 
 /// What came of unwrapping.
@@ -36,6 +38,9 @@ pub fn run(path: &Path, wanted: &Wanted) -> anyhow::Result<Unwrapped> {
         .filter(|stub| stub.is_in(path))
         .collect();
     let (mut removals, mut unmatched) = (HashSet::new(), Vec::new());
+    if let Wanted::Stubs(uris) = wanted {
+        removals.clone_from(uris);
+    }
     if let Wanted::Named(names) = wanted {
         for name in *names {
             match find(name, &stubs) {

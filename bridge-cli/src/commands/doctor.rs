@@ -4,7 +4,7 @@ use std::process::ExitCode;
 
 use super::stub_folder::StubFolder;
 use crate::actions::doctor;
-use crate::checks::Level;
+use crate::checks::{Finding, Level};
 use crate::terminal::{self, say};
 use crate::text::{count, printable, word};
 
@@ -32,16 +32,7 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
     if arguments.json {
         terminal::say_json(&diagnosis.findings)?;
     } else {
-        for finding in &diagnosis.findings {
-            say(format!(
-                "{:<9}{}.",
-                word(finding.level),
-                printable(&finding.message)
-            ));
-            if let Some(remedy) = &finding.remedy {
-                say(format!("{:<9}Remedy: {}.", "", printable(remedy)));
-            }
-        }
+        diagnosis.findings.iter().for_each(say_finding);
         let problems = count(number(Level::Problem), "problem");
         say(format!(
             "\n{problems}, {}.",
@@ -49,4 +40,16 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
         ));
     }
     Ok(terminal::exit_code(number(Level::Problem) > 0, false))
+}
+
+/// Prints a finding, with its remedy.
+pub fn say_finding(finding: &Finding) {
+    say(format!(
+        "{:<9}{}.",
+        word(finding.level),
+        printable(&finding.message)
+    ));
+    if let Some(remedy) = &finding.remedy {
+        say(format!("{:<9}Remedy: {}.", "", printable(remedy)));
+    }
 }

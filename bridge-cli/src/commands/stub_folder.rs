@@ -16,6 +16,11 @@ pub struct StubFolder {
 }
 
 impl StubFolder {
+    /// The folder that was asked for, if one was.
+    pub fn given(&self) -> Option<PathBuf> {
+        self.into.as_deref().map(absolute)
+    }
+
     /// The folder that was asked for, or the default.
     pub fn folder(&self) -> anyhow::Result<PathBuf> {
         let folder = (self.into.clone())

@@ -10,6 +10,7 @@ mod interruptions;
 mod playback;
 mod running;
 mod settings;
+mod setup;
 mod upgrades;
 mod word_sizes;
 mod wrapping;

@@ -186,3 +186,36 @@ fn crashes_folds_repeats_filters_clears_and_bears_a_torn_file() {
     run(&sandbox, &["crashes", "--clear"], 0, &[]);
     assert_eq!(fs::read_dir(folder).unwrap().count(), 0);
 }
+
+#[test]
+fn restart_by_force_takes_every_instance_or_the_one_with_an_id() {
+    as_only_host(|sandbox| {
+        let (_fixture, _first) = start(sandbox);
+        let stub = Target::stub_in(&sandbox.stubs(), &format!("{FIXTURE}faulty")).unwrap();
+        let _second = Host::full().instantiate(&stub).unwrap();
+        let await_restarts = |expected: [u32; 2]| {
+            wait_until("the restarts", || {
+                let rows = rows(sandbox, &["status"]);
+                rows.iter().map(|row| &row["restarts"]).eq(&expected)
+            });
+        };
+        let id = rows(sandbox, &["status"])[1]["id"].to_string();
+        run(
+            sandbox,
+            &["restart", "--force", "Faulty", "--id", &id],
+            0,
+            &["Restarting Faulty"],
+        );
+        await_restarts([0, 1]);
+        run(sandbox, &["restart", "--force", "Faulty"], 0, &[]);
+        await_restarts([1, 2]);
+        let choice = format!("--id {id} --host {}", std::process::id());
+        run(
+            sandbox,
+            &["restart", "--force", "Faulty", "--id", "99"],
+            3,
+            &["no such instance", &choice],
+        );
+        assert_eq!(sandbox.reports(), []);
+    });
+}
