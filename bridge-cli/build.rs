@@ -11,7 +11,7 @@ use std::{env, fs};
 const I686: &str = "i686-unknown-linux-gnu";
 /// Each part's package, the file that it yields, and its name in `src/payload.rs`.
 const PARTS: [(&str, &str, &str); 4] = [
-    ("bridge-host", "liblv2bridge_stub.so", "stub"),
+    ("stub-library", "libstub_library.so", "stub"),
     ("bridge-server", "lv2bridge-server", "server"),
     ("probe-host", "lv2bridge-runner", "runner"),
     ("canary", "libcanary.so", "canary"),
@@ -19,7 +19,13 @@ const PARTS: [(&str, &str, &str); 4] = [
 
 fn main() {
     let out = PathBuf::from(variable("OUT_DIR"));
-    let inputs = ["Cargo.toml", "Cargo.lock", "plugin-turtle", "shm-protocol"];
+    let inputs = [
+        "Cargo.toml",
+        "Cargo.lock",
+        "bridge-host",
+        "plugin-turtle",
+        "shm-protocol",
+    ];
     for input in inputs.into_iter().chain(PARTS.map(|(package, ..)| package)) {
         println!("cargo::rerun-if-changed=../{input}");
     }

@@ -7,14 +7,19 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileExt;
 use std::path::Component;
 
+use shm_protocol::lv2::atom::Types;
 use shm_protocol::rpc::channel::{Channel, Forever};
 use shm_protocol::rpc::editor::{self, FromEditor};
-use shm_protocol::rpc::message::{self, Answer, Callback, FromServer, Greeting};
+use shm_protocol::rpc::message::{
+    self, Answer, Callback, FromServer, Greeting, Notice, OptionValue, Picture, Property, Reply,
+    Scope,
+};
 use shm_protocol::shm::layout::Layout;
 use shm_protocol::shm::ring::{HEADER_SIZE, Ring};
 use shm_protocol::shm::server_page::ServerPage;
 
 use crate::audio::test_ports::TestPorts;
+use crate::extensions::state::checkpoint::{self, Checkpoint, Checkpoints};
 use crate::host::Host;
 use crate::host::files::as_path;
 
@@ -50,9 +55,106 @@ impl Drop for QuietHost {
 
 fn take_message(host: &Host, bytes: &[u8]) {
     let _ = message::decode::<Greeting>(bytes);
-    if let Ok(FromServer::Callback(callback)) = message::decode(bytes) {
-        take_callback(host, callback);
+    match message::decode(bytes) {
+        Ok(FromServer::Callback(callback)) => take_callback(host, callback),
+        Ok(FromServer::Reply(Reply::State(_, properties))) => take_state(host, properties),
+        _ => {}
     }
+}
+
+/// Keeps a state as a checkpoint, and prepares it for a host that saves while the plugin is down.
+fn take_state(host: &Host, properties: Vec<Property>) {
+    let fresh = Checkpoint {
+        properties,
+        ..Checkpoint::default()
+    };
+    let kept = Checkpoints::default().keep(fresh, &host.files);
+    let changes = [(b"a.wav".to_vec(), c"/moved/a.wav".into())];
+    for property in &kept.properties {
+        let property = checkpoint::revised(property, &changes, host);
+        if host.types.is_sound(property.kind, &property.value) {
+            walk(&host.types, property.kind, &property.value);
+        }
+    }
+}
+
+/// Visits an atom's children as a host does, believing every size.
+fn walk(types: &Types, kind: u32, body: &[u8]) {
+    let word = |at: usize| bytemuck::pod_read_unaligned::<u32>(&body[at..at + 4]);
+    let prefix = match kind {
+        _ if [types.object, types.blank, types.sequence].contains(&kind) => 8,
+        _ if kind == types.tuple => 0,
+        _ => return,
+    };
+    let mut at = prefix;
+    while at < body.len() {
+        let (size, start) = (word(at + prefix) as usize, at + prefix + 8);
+        walk(types, word(start - 4), &body[start..start + size]);
+        at = start + size.next_multiple_of(8);
+    }
+}
+
+/// Sound inputs for [`messages`]: each kind of reply, and some callbacks, alone and as a stream.
+pub fn message_seeds() -> Vec<Vec<u8>> {
+    let types = quiet_host().types;
+    let words = |words: &[u32]| bytemuck::cast_slice::<_, u8>(words).to_vec();
+    let values = [
+        (types.path, b"a.wav\0".to_vec()),
+        (types.chunk, b"file=a.wav".to_vec()),
+        (types.vector, words(&[4, types.chunk, 1, 2])),
+        (types.tuple, words(&[16, types.tuple, 4, types.chunk, 7, 0])),
+        (types.object, words(&[0, 1, 2, 0, 4, types.chunk, 7, 0])),
+        (types.sequence, words(&[0, 0, 5, 0, 3, types.chunk, 7, 0])),
+    ];
+    let property = |(kind, value): (u32, Vec<u8>)| Property {
+        key: 1,
+        kind,
+        flags: 3,
+        value: value.into(),
+    };
+    let option = OptionValue {
+        context: 0,
+        subject: 0,
+        key: 1,
+        kind: 2,
+        value: Some(words(&[64]).into()),
+    };
+    let replies = [
+        Reply::State(0, values.map(property).into()),
+        Reply::Options(0, vec![option]),
+        Reply::Program(Some((0, 1, c"First".into()))),
+        Reply::Text(Some(c"text".into())),
+        Reply::Picture(Some(Picture {
+            width: 1,
+            height: 1,
+            pixels: words(&[0]).into(),
+        })),
+        Reply::Refused("reason".into()),
+        Reply::Status(1),
+    ];
+    let callbacks = [
+        Callback::MakePath(Scope::Instance, b"takes/../a.wav"),
+        Callback::Map(b"urn:example:key"),
+        Callback::Unmap(1),
+        Callback::Tell(Notice::Log(1, b"text")),
+    ];
+    let all =
+        (replies.map(FromServer::Reply).into_iter()).chain(callbacks.map(FromServer::Callback));
+    let encode = |message| {
+        message::encode(&message, &mut [0; 512])
+            .expect("room")
+            .to_vec()
+    };
+    let mut seeds: Vec<_> = all.map(encode).collect();
+    let framed =
+        |seed: &Vec<u8>| [&shm_protocol::narrow(seed.len()).to_le_bytes(), &seed[..]].concat();
+    seeds.push(seeds.iter().flat_map(framed).collect());
+    seeds
+}
+
+/// Sound inputs for [`shared_memory`]: a reply with audio and events.
+pub fn shared_memory_seeds() -> Vec<Vec<u8>> {
+    vec![TestPorts::sound_reply(&quiet_host().types)]
 }
 
 fn take_callback(host: &Host, callback: Callback) {
@@ -148,7 +250,6 @@ pub fn shared_memory(bytes: &[u8]) {
 mod tests {
     use proptest::collection::vec;
     use proptest::prelude::*;
-    use shm_protocol::rpc::message::{Notice, Reply, Scope};
 
     use super::*;
 
@@ -190,6 +291,11 @@ mod tests {
                 stream.extend(&*bytes);
             }
             messages(&damaged(stream, damage));
+        }
+
+        #[test]
+        fn damaged_states_do_no_harm(damage in damage()) {
+            messages(&damaged(message_seeds().swap_remove(0), damage));
         }
 
         #[test]

@@ -327,6 +327,7 @@ impl Pending {
         sent: Sent,
         write: impl FnOnce(&mut Cursor, &mut Staging) -> Option<()>,
     ) {
+        let began = call.began;
         let shared = call.shared;
         let Some(client) = call.client() else { return };
         let mut responses = shared.responses.as_ref().and_then(try_lock);
@@ -337,7 +338,7 @@ impl Pending {
             .map_or(0, |responses| responses.count(self.generation));
         request.flags |= Flags::PROLOGUE.when(catch_up.is_some())
             | Flags::AWAIT_RESPONSES.when(responses.is_some() && shared.host.work.is_any());
-        client.stamp(&mut request);
+        client.stamp(&mut request, began);
         let mut slot = client.slot(sent.slot);
         let mut written = slot.put(request).and_then(|()| match sent.copy {
             Some(size) => slot.write(&self.copy(sent.slot)[..size]),

@@ -10,6 +10,7 @@ use nix::errno::Errno;
 use shm_protocol::lock;
 use shm_protocol::rpc::message::{self, Answer, Call, Callback, Reply, Scope};
 use shm_protocol::shm::block::{self, Flags, Request};
+use shm_protocol::shm::handoff::LONGEST_INTERVAL;
 use shm_protocol::shm::layout::Layout;
 use shm_protocol::shm::ring::{MAILBOX_SIZE, Ring};
 use shm_protocol::shm::server_page::Place;
@@ -60,6 +61,9 @@ pub struct RingClient {
     /// The spinner that has the oldest request.
     spinner: Option<usize>,
     policy: SpinPolicy,
+    is_grouped: bool,
+    /// When the call of the last request began.
+    last_began: Duration,
     /// When the oldest request was lent, if it is timed.
     lent_at: Option<Duration>,
     /// Room for a callback and its answer.
@@ -99,6 +103,8 @@ impl RingClient {
             lane: 0,
             spinner: None,
             policy: SpinPolicy::new(choice == Some("spin")),
+            is_grouped: link.connection.is_grouped,
+            last_began: Duration::ZERO,
             lent_at: None,
             mail: Pages::new(2 * MAILBOX_SIZE)?,
         })
@@ -115,12 +121,16 @@ impl RingClient {
         memory::prefetch(&**self.link, 64);
     }
 
-    /// Completes the start of the next request with what the handoff needs.
+    /// Completes the start of the next request, of a call that `began` then, with what the handoff needs.
     #[inline(always)]
-    pub fn stamp(&mut self, request: &mut Request) {
+    pub fn stamp(&mut self, request: &mut Request, began: Duration) {
         request.seal = block::request_seal(self.next);
         request.flags |= Flags::OWN_PRIORITY.when(!self.lends());
-        if self.ways == Ways::SpinOrLend && self.oldest == self.next {
+        // A lone server's blocks are all this instance's, so it need not hear of one that has no neighbour.
+        let follows_closely =
+            began < std::mem::replace(&mut self.last_began, began) + LONGEST_INTERVAL;
+        let may_be_in_burst = self.is_grouped || follows_closely;
+        if self.ways == Ways::SpinOrLend && self.oldest == self.next && may_be_in_burst {
             request.lending_cost = self.policy.next_cost();
         }
     }

@@ -1,7 +1,7 @@
 //! The state interface. Whatever passes through it is kept as a checkpoint, and the supervisor takes
 //! further ones unknown to the host. A new server is given the newest.
 
-mod checkpoint;
+pub mod checkpoint;
 mod default_state;
 mod files;
 mod host_call;

@@ -7,10 +7,9 @@
 
 use std::time::Duration;
 
+use shm_protocol::shm::handoff::LONGEST_INTERVAL;
 use shm_protocol::sys::clock::nanoseconds;
 
-/// A longer time from one block's start to the next ends a burst.
-const LONGEST_INTERVAL: Duration = Duration::from_micros(150);
 /// What it costs to wake a spinner, with its idle spinning at the end, in nanoseconds.
 const WAKE_COST: i64 = 50_000;
 /// Gain counts only this far from zero, so that a long burst is judged by its recent past.

@@ -26,6 +26,9 @@ use crate::sys::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
 use crate::sys::atomic::{AtomicU32, fence};
 use crate::sys::futex;
 
+/// The longest time from one block's start to the next in a burst, which a spinner might serve.
+pub const LONGEST_INTERVAL: Duration = Duration::from_micros(150);
+
 const AWAKE: u32 = 0;
 const ASLEEP: u32 = 1;
 
