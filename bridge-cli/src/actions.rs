@@ -4,6 +4,7 @@
 pub mod crashes;
 pub mod doctor;
 pub mod list;
+pub mod notify;
 pub mod restart;
 pub mod setup;
 pub mod status;

@@ -4,6 +4,8 @@ pub mod crashes;
 pub mod doctor;
 pub mod list;
 pub mod manual;
+pub mod notify;
+pub mod panel;
 pub mod restart;
 pub mod setup;
 mod side_effects;

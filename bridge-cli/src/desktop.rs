@@ -1,5 +1,6 @@
-//! The user's desktop session: its services.
+//! The user's desktop session: its services and its notifications.
 
+pub mod bus;
 pub mod program;
 pub mod service;
 mod service_files;

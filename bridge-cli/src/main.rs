@@ -2,8 +2,8 @@
 //!
 //! A [`catalog::Catalog`] knows what is installed, a [`selection::Selection`] picks plugins from it,
 //! and [`stub`] wraps them. Each of the [`actions`] puts those together and returns what happened.
-//! The [`commands`] read arguments, call an action and print its result. The [`trials`] run plugins
-//! to judge the bridge.
+//! The [`commands`] read arguments, call an action and print its result, and the [`panel`]
+//! calls the same actions for a page in the browser. The [`trials`] run plugins to judge the bridge.
 
 mod actions;
 mod alongside;
@@ -13,7 +13,9 @@ mod checks;
 mod commands;
 mod desktop;
 mod naming;
+mod panel;
 mod payload;
+mod privacy;
 mod running;
 mod search_path;
 mod selection;
@@ -38,6 +40,7 @@ use clap::{CommandFactory, Parser};
     after_help = "\
 Examples:
   lv2bridge setup                  Protect every plugin, from now on
+  lv2bridge panel                  See it all in the browser
   lv2bridge list delay             Find a plugin
   lv2bridge wrap 'MDA Delay'       From now on, every host runs it in a process of its own
   lv2bridge status                 See it running
@@ -51,6 +54,7 @@ Exit codes:
 )]
 enum Command {
     Setup(commands::setup::Arguments),
+    Panel(commands::panel::Arguments),
     List(commands::list::Arguments),
     Wrap(commands::wrap::Arguments),
     Unwrap(commands::unwrap::Arguments),
@@ -63,6 +67,8 @@ enum Command {
     Trial(trials::Command),
     #[command(hide = true)]
     Manual(commands::manual::Arguments),
+    #[command(hide = true, name = shm_protocol::rpc::incident::COMMAND)]
+    Notify(commands::notify::Arguments),
     #[command(hide = true)]
     LilvView,
 }
@@ -70,6 +76,8 @@ enum Command {
 fn main() -> ExitCode {
     let result = match Command::parse() {
         Command::Setup(arguments) => commands::setup::run(&arguments),
+        Command::Notify(arguments) => commands::notify::run(&arguments),
+        Command::Panel(arguments) => commands::panel::run(&arguments),
         Command::List(arguments) => commands::list::run(&arguments),
         Command::Wrap(arguments) => commands::wrap::run(&arguments),
         Command::Unwrap(arguments) => commands::unwrap::run(&arguments),

@@ -17,3 +17,33 @@ pub fn word(value: impl serde::Serialize) -> String {
         _ => String::new(),
     }
 }
+
+/// A host as its users call it, from its program's name: "Ardour" for `ardour-7.3.0`.
+pub fn host_name(program: &str) -> String {
+    const KNOWN: [&str; 10] = [
+        "Ardour",
+        "Audacity",
+        "Carla",
+        "EasyEffects",
+        "LMMS",
+        "Mixbus",
+        "PipeWire",
+        "Qtractor",
+        "REAPER",
+        "Zrythm",
+    ];
+    // Ardour's programs without a window.
+    if ["luasession", "hardour"]
+        .iter()
+        .any(|name| program.starts_with(name))
+    {
+        return "Ardour".to_owned();
+    }
+    let stem = program
+        .split(|character: char| !character.is_alphabetic())
+        .next();
+    let known = KNOWN
+        .into_iter()
+        .find(|name| stem.is_some_and(|stem| stem.eq_ignore_ascii_case(name)));
+    known.unwrap_or(program).to_owned()
+}

@@ -10,18 +10,20 @@ mod record;
 pub mod undo;
 pub mod update;
 
-use std::env;
+use std::os::unix::fs::symlink;
 use std::path::{Path, PathBuf};
+use std::{env, fs};
 
-use anyhow::bail;
+use anyhow::{Context, bail};
 use shm_protocol::formats::description::Settings;
+use shm_protocol::rpc::incident;
 
 use self::plugins::{Changes, Progress, Scope};
 use self::record::{Record, Store};
 use super::doctor::{self, Diagnosis};
 use crate::checks::lilv;
 use crate::desktop::program;
-use crate::desktop::service::Service;
+use crate::desktop::service::{self, Service};
 use crate::search_path;
 
 /// What `setup` is about to do. Making it changes nothing.
@@ -90,6 +92,7 @@ impl Plan {
         check_folder(&store.record, &self.folder)?;
         store.record.lv2_path = env::var_os("LV2_PATH").map(|path| PathBuf::from(path).into());
         let changes = plugins::bring_up_to_date(&mut store, Scope::All, progress)?;
+        link_notifier(&mut store, &program)?;
         let mut warnings = Vec::new();
         let service = self.install_service(&mut store, &program, &mut warnings)?;
         drop(store);
@@ -130,4 +133,13 @@ impl Plan {
         }
         Ok(installed)
     }
+}
+
+fn link_notifier(store: &mut Store, program: &Path) -> anyhow::Result<()> {
+    let link = incident::notifier().context("there is no home folder. Set HOME")?;
+    store.note_missing_folders(link.parent())?;
+    service::remove_file(&link)?;
+    (link.parent().map_or(Ok(()), fs::create_dir_all))
+        .and_then(|()| symlink(program, &link))
+        .with_context(|| format!("cannot make {}", link.display()))
 }

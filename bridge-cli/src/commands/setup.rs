@@ -21,7 +21,7 @@ use crate::text::{count, printable};
 /// Protects every plugin, now and as plugins come and go
 #[derive(clap::Args)]
 #[command(after_help = "\
-It wraps every plugin with --auto-share and --guard-output, and has
+It wraps every plugin with --auto-share and --guard-output, turns on desktop notifications, and has
 new and upgraded plugins wrapped by themselves. Running it again keeps the choices that you made.
 
 Examples:
@@ -57,6 +57,12 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
         None => arguments.into.folder()?,
     };
     let plan = Plan::make(folder, !arguments.no_service)?;
+    if env::var_os("SUDO_USER").is_some() && nix::unistd::geteuid().is_root() {
+        complain(
+            "warning",
+            "this sets lv2bridge up for root. For your own hosts, run it without sudo.",
+        );
+    }
     say_plan(&plan);
     if !arguments.yes && !is_confirmed()? {
         say("Nothing was changed.");
@@ -110,6 +116,7 @@ fn say_plan(
         (counts.declined > 0).then(|| format!("Leave out {} that you have unwrapped.", plugins(counts.declined))),
         Some("Let a host's plugins share one process, but for those that crash, hang or load slowly.".into()),
         Some("Keep NaN and infinity out of your mix.".into()),
+        Some("Show a desktop notification when a plugin fails.".into()),
         service.map(|service| match service {
             Service::Systemd => "Wrap new and upgraded plugins as they come, with a systemd user unit.".into(),
             Service::Autostart => "Wrap new and upgraded plugins at each login, with an autostart entry.".into(),
@@ -174,7 +181,7 @@ fn say_summary(
         Some(Service::Autostart) => "New and upgraded plugins will be wrapped at your next login.",
         None => "Run 'lv2bridge setup --update' after you install or upgrade plugins.",
     });
-    say("Restart any host that is open.");
+    say("Restart any host that is open. 'lv2bridge panel' shows your plugins at work.");
 }
 
 fn run_update() -> anyhow::Result<ExitCode> {
@@ -222,8 +229,9 @@ fn run_undo(folder: Option<PathBuf>) -> anyhow::Result<ExitCode> {
             count(undone.restored, "plugin")
         ));
     }
-    if undone.had_service {
-        say("Turned off the wrapping of new plugins.");
-    }
+    say(match undone.had_service {
+        true => "Turned off notifications, and the wrapping of new plugins.",
+        false => "Turned off notifications.",
+    });
     Ok(terminal::exit_code(!undone.failures.is_empty(), false))
 }

@@ -7,6 +7,7 @@ mod corpus;
 mod declarations;
 mod doctor;
 mod interruptions;
+mod notifications;
 mod playback;
 mod running;
 mod settings;

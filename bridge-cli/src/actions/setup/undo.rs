@@ -5,12 +5,14 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use shm_protocol::formats::sharing;
+use shm_protocol::rpc::incident;
 
 use super::record::{self, Entry, Record, Store};
+use crate::actions::notify::limit;
 use crate::actions::unwrap::{self, Wanted};
 use crate::actions::wrap::Wrapping;
 use crate::catalog::Catalog;
-use crate::desktop::service::Service;
+use crate::desktop::service::{self, Service};
 use crate::selection::Selection;
 
 /// What has been taken back.
@@ -34,6 +36,9 @@ pub fn run(folder: Option<&Path>) -> anyhow::Result<Option<Undone>> {
     let mut undone = Undone::default();
     for service in Service::ALL {
         undone.had_service |= service.remove()?;
+    }
+    for file in [incident::notifier(), limit::file()].into_iter().flatten() {
+        service::remove_file(&file)?;
     }
     let Some(store) = Store::open()? else {
         return Ok(None);
