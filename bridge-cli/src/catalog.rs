@@ -1,5 +1,7 @@
 //! The plugins and stubs that are installed.
 
+mod dynamic_manifest;
+
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, HashSet};
 use std::fs;
@@ -7,10 +9,11 @@ use std::path::{Path, PathBuf};
 
 use plugin_turtle::{Bundle, Library, MANIFEST, PluginData};
 use rayon::prelude::*;
-use shm_protocol::formats::description::Plugin;
+use shm_protocol::formats::description::{Plugin, Source};
 
+use crate::binary;
+use crate::search_path::{self, flatpak};
 use crate::stub_bundle::Stub;
-use crate::{binary, search_path};
 
 /// One build of a plugin that is not a stub.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -21,7 +24,7 @@ pub struct Original {
     pub bundle: PathBuf,
 }
 
-/// The bundles on the search path, those that the user named, and those behind any stub.
+/// The bundles on the search path and in Flatpak extensions, those that the user named, and those behind any stub.
 #[derive(Default)]
 pub struct Catalog {
     /// Every bundle that is not a stub, in the order of the search path.
@@ -58,6 +61,7 @@ impl Catalog {
             .filter_map(|member| Some(member.plugin.as_ref().ok()?.bundle.clone()));
         catalog.add(behind_stubs.collect());
         catalog.add(within(search_path::other_folders()));
+        catalog.add(within(flatpak::plugin_folders()));
         for (position, bundle) in catalog.library.bundles().iter().enumerate() {
             for uri in &bundle.plugins {
                 catalog
@@ -80,7 +84,7 @@ impl Catalog {
         // Parsed in parallel, then added in order.
         (others.par_iter()).for_each(|folder| drop(self.library.document(&folder.join(MANIFEST))));
         for folder in others {
-            if let Err(cause) = self.library.add(&folder) {
+            if let Err(cause) = self.library.add_with(&folder, &dynamic_manifest::generate) {
                 self.broken.push((folder, cause));
             }
         }
@@ -130,6 +134,11 @@ impl Catalog {
         visible.iter().any(|bundle| bundle.folder == folder)
     }
 
+    /// Whether hosts see this bundle, or Flatpak hosts do.
+    pub fn is_seen_by_hosts(&self, folder: &Path) -> bool {
+        self.is_on_path(folder) || flatpak::holds(folder)
+    }
+
     /// Every build of a plugin, in the order of the search path.
     pub fn builds(&self, uri: &str) -> Vec<Original> {
         let mut bundles: Vec<_> = self.declaring(uri).collect();
@@ -165,22 +174,40 @@ impl Catalog {
         builds.into_iter().next()
     }
 
-    /// The build that takes the place of one that was wrapped earlier: the same one, unless it is
-    /// gone or hosts would now prefer a newer one. The word size stays.
+    /// The build of this word size that hosts would load without a stub, if that is not `build`.
+    fn rival(&self, build: &Original, bits: u8) -> Option<Original> {
+        let mut builds = self.builds(&build.uri);
+        if builds.len() < 2 {
+            return None;
+        }
+        builds.retain(|it| self.is_on_path(&it.bundle) && self.word_size(it) == Some(bits));
+        (self.best(builds, bits)).filter(|it| !search_path::is_same(&it.bundle, &build.bundle))
+    }
+
+    /// Whether hosts would load another build of this word size than this one, without a stub.
+    pub fn has_rival(&self, build: &Original, bits: u8) -> bool {
+        self.rival(build, bits).is_some()
+    }
+
+    /// The build that takes the place of one that was wrapped earlier: the one that hosts would now
+    /// load, unless the user chose the earlier one over theirs. The word size stays.
     pub fn successor(&self, earlier: &Plugin) -> Option<Original> {
         let (same, mut others): (Vec<_>, Vec<_>) = (self.builds(&earlier.uri).into_iter())
             .partition(|build| search_path::is_same(&build.bundle, &earlier.bundle));
-        others.retain(|build| self.word_size(build) == Some(earlier.bits));
-        match (same.into_iter().next(), self.best(others, earlier.bits)) {
-            (Some(same), Some(other))
-                if self.is_on_path(&same.bundle)
-                    && self.is_on_path(&other.bundle)
-                    && self.version(&other) > self.version(&same) =>
-            {
-                Some(other)
+        let Some(same) = same.into_iter().next() else {
+            others.retain(|build| self.word_size(build) == Some(earlier.bits));
+            return self.best(others, earlier.bits);
+        };
+        let takes_over = |rival: &Original| {
+            let order = self.version(rival).cmp(&self.version(&same));
+            let is_upgrade = order.is_gt() && self.is_on_path(&same.bundle);
+            match earlier.is_pinned {
+                Some(is_pinned) => !is_pinned || is_upgrade,
+                // The user cannot have chosen against a build that was installed later.
+                None => is_upgrade || (order.is_ge() && is_later(&rival.bundle, earlier)),
             }
-            (same, other) => same.or(other),
-        }
+        };
+        Some((self.rival(&same, earlier.bits).filter(takes_over)).unwrap_or(same))
     }
 
     /// What the Turtle says of a build.
@@ -210,4 +237,10 @@ impl Catalog {
         plugin.bits = binary::word_size(&plugin.binary)?;
         Ok(plugin)
     }
+}
+
+/// Whether a bundle came onto the disk after the files that `earlier` was read from.
+fn is_later(bundle: &Path, earlier: &Plugin) -> bool {
+    let is_last = |new: Source| earlier.sources.iter().all(|old| old.changed < new.changed);
+    Source::of(&bundle.join(MANIFEST)).is_ok_and(is_last)
 }

@@ -1,5 +1,7 @@
 //! The programs and libraries that this program carries, in each word size it was built for.
 
+pub mod child;
+
 use std::fs::OpenOptions;
 use std::io::{self, Write};
 use std::os::unix::fs::OpenOptionsExt;

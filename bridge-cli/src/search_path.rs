@@ -1,25 +1,19 @@
 //! Where hosts look for bundles.
 
+pub mod flatpak;
+
 use std::path::{Component, Path, PathBuf};
 use std::{env, fs};
 
-/// lilv's defaults on Debian, Fedora and Arch together. `ARCH` stands for the processor.
-const DEFAULT: &str = "~/.lv2:/usr/lib/ARCH-linux-gnu/lv2:/usr/lib64/lv2:/usr/lib/lv2:\
-                       /usr/local/lib64/lv2:/usr/local/lib/lv2";
+pub use plugin_turtle::search_path::subfolders;
+
 /// Where distributions put the 32-bit builds on a 64-bit system. Its hosts do not look there.
 const OTHER_WORD_SIZE: [&str; 2] = ["/usr/lib/i386-linux-gnu/lv2", "/usr/lib32/lv2"];
 
 /// The folders on `LV2_PATH` or its default, with `~` and variables expanded as lilv does.
 pub fn folders() -> Vec<PathBuf> {
-    let path = env::var_os("LV2_PATH")
-        .unwrap_or_else(|| DEFAULT.replace("ARCH", env::consts::ARCH).into());
-    env::split_paths(&path)
-        .filter(|folder| !folder.as_os_str().is_empty())
-        .map(|folder| match folder.to_str().map(shellexpand::full) {
-            Some(Ok(expanded)) => absolute(Path::new(&*expanded)),
-            _ => absolute(&folder),
-        })
-        .collect()
+    let listed = plugin_turtle::search_path::listed();
+    listed.iter().map(|folder| absolute(folder)).collect()
 }
 
 /// Folders that hosts do not search, but whose plugins can be wrapped without naming the folder.
@@ -43,6 +37,18 @@ pub fn contains(folder: &Path) -> bool {
     folders().iter().any(|listed| is_same(listed, folder))
 }
 
+/// Whether hosts see both bundles, and may load the first one earlier.
+pub fn comes_before(first: &Path, second: &Path) -> bool {
+    let folders = folders();
+    let place = |bundle: &Path| {
+        let parent = bundle.parent()?;
+        folders.iter().position(|listed| is_same(listed, parent))
+    };
+    place(first)
+        .zip(place(second))
+        .is_some_and(|(first, second)| first <= second)
+}
+
 /// Whether two paths lead to one place.
 pub fn is_same(first: &Path, second: &Path) -> bool {
     first == second
@@ -61,13 +67,4 @@ pub fn absolute(path: &Path) -> PathBuf {
         return real;
     }
     absolute.components().collect()
-}
-
-/// The folders in a folder, by name. A folder that cannot be read has none.
-pub fn subfolders(folder: &Path) -> Vec<PathBuf> {
-    let entries = fs::read_dir(folder).into_iter().flatten().flatten();
-    let mut found: Vec<_> = entries.map(|entry| entry.path()).collect();
-    found.retain(|path| path.is_dir());
-    found.sort();
-    found
 }

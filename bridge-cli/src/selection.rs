@@ -3,8 +3,8 @@
 use std::cell::LazyCell;
 use std::path::{Path, PathBuf};
 
-use clap::builder::{PossibleValuesParser, TypedValueParser};
-use plugin_turtle::MANIFEST;
+use clap::builder::{OsStringValueParser, PossibleValuesParser, TypedValueParser};
+use plugin_turtle::{MANIFEST, file_iri};
 use rayon::prelude::*;
 
 use crate::alongside::original_uri;
@@ -18,7 +18,7 @@ use crate::stub_bundle::{Member, Stub};
 #[derive(clap::Args, Clone, Debug, Default)]
 pub struct Selection {
     /// A plugin's URI or name, or a bundle folder for all of its plugins
-    #[arg(value_name = "PLUGIN", required_unless_present = "all")]
+    #[arg(value_name = "PLUGIN", required_unless_present = "all", value_parser = plugin())]
     pub plugins: Vec<String>,
     /// Every installed plugin
     #[arg(long, conflicts_with = "plugins")]
@@ -26,6 +26,14 @@ pub struct Selection {
     /// Use the build of this word size, where both are installed
     #[arg(long, value_name = "BITS", value_parser = word_size())]
     pub plugin_bits: Option<u8>,
+}
+
+/// Parses a `PLUGIN`. One that is not UTF-8 can only be a path, and becomes its `file:` IRI.
+pub fn plugin() -> impl TypedValueParser<Value = String> {
+    OsStringValueParser::new().map(|argument| {
+        (argument.into_string())
+            .unwrap_or_else(|path| file_iri::from_path(&search_path::absolute(path.as_ref())))
+    })
 }
 
 /// Parses a word size.
@@ -56,7 +64,7 @@ pub struct Selected {
 
 /// The folder that an argument names, if it is a path and not a URI or a name.
 pub fn as_folder(argument: &str) -> Option<PathBuf> {
-    let path = Path::new(argument);
+    let path = &*file_iri::to_path(argument).unwrap_or_else(|| argument.into());
     let folder = match path.parent() {
         Some(parent) if path.is_file() && parent.join(MANIFEST).exists() => parent,
         _ => path,

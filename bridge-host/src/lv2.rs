@@ -4,3 +4,5 @@
 mod catalog;
 mod editor;
 mod entry;
+mod original;
+mod unwrapped;

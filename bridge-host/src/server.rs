@@ -11,3 +11,5 @@ pub mod group;
 pub mod inbox;
 pub mod link;
 pub mod process;
+pub mod query;
+pub mod start_failure;

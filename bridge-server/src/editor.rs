@@ -81,7 +81,7 @@ impl Editors {
         let arrival = Arrival {
             instance: Arc::clone(instance),
             extensions: Arc::clone(extensions),
-            controller: Controller::new(socket.try_clone()?.into(), &instance.description),
+            controller: Controller::new(socket.try_clone()?.into(), instance),
             socket,
             keep_alive: Arc::clone(lock(&self.0).get_or_insert_default()),
         };

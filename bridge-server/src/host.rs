@@ -11,8 +11,9 @@ pub mod urid;
 use std::collections::BTreeMap;
 use std::ffi::{c_char, c_void};
 use std::io;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU8, Ordering::SeqCst};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, OnceLock};
 
 use shm_protocol::formats::description::Mode;
 use shm_protocol::lock;
@@ -52,6 +53,8 @@ pub struct Host {
     mailbox_copy: Mutex<Option<Pages>>,
     /// The greatest [`Change`] that the stub need not hear of before the next save.
     told_change: AtomicU8,
+    /// The bundle that was wrapped and the one that runs, if those differ.
+    bundles: OnceLock<(PathBuf, PathBuf)>,
 }
 
 impl Host {
@@ -64,6 +67,7 @@ impl Host {
             connection,
             mailbox_copy: Mutex::new(Some(Pages::new(MAILBOX_SIZE)?)),
             told_change: AtomicU8::new(Change::Requested as u8),
+            bundles: OnceLock::new(),
         }));
         lock(&OPEN).insert(member, host);
         Ok(host)
@@ -147,6 +151,18 @@ impl Host {
             Route::Ring(..) => self.connection.offer((self.member, callback)),
             Route::Nowhere => self.connection.send((self.member, callback)),
         })
+    }
+
+    /// Notes that the plugin comes from another bundle than the one that its stub's Turtle refers to.
+    pub fn note_move(&self, wrapped: &Path, running: &Path) {
+        let _ = self.bundles.set((wrapped.to_owned(), running.to_owned()));
+    }
+
+    /// The file in the running bundle that stands for a missing one of the wrapped bundle.
+    pub fn moved(&self, path: &Path) -> Option<PathBuf> {
+        let (wrapped, running) = self.bundles.get()?;
+        let moved = running.join(path.strip_prefix(wrapped).ok()?);
+        (!path.exists() && moved.exists()).then_some(moved)
     }
 
     /// Puts a line of the bridge's own in the host's log.

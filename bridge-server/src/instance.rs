@@ -1,11 +1,14 @@
 //! One plugin instance in this server, and what it needs of the threads that call it.
 
+mod added_ports;
 pub mod atom_buffer;
 pub mod buffers;
 pub mod float_mode;
 pub mod main_thread;
 pub mod turns;
+pub mod upgrade;
 
+use plugin_turtle::PortMap;
 use shm_protocol::formats::description::{self, Interface};
 use shm_protocol::rpc::message::Load;
 
@@ -20,7 +23,10 @@ pub struct Instance {
     pub plugin: Plugin,
     pub float_mode: FloatMode,
     pub turns: Turns,
+    /// Its ports are the stub's, by whose indices the host and the ring go.
     pub description: description::Plugin,
+    /// The plugin's own ports, if an upgrade has changed them.
+    pub port_map: Option<PortMap>,
 }
 
 impl Instance {
@@ -28,14 +34,14 @@ impl Instance {
     pub fn load(
         host: &'static Host,
         load: Load,
+        port_map: Option<PortMap>,
         features: Features,
         fpu: u32,
     ) -> Result<Self, String> {
         let description = load.plugin;
-        let binary = plugin_turtle::current_binary(&description)?;
-        let (float_mode, plugin) = FloatMode::after_loading(&binary, fpu, || {
+        let (float_mode, plugin) = FloatMode::after_loading(&description.binary, fpu, || {
             Plugin::new(
-                &binary,
+                &description.binary,
                 &description.bundle,
                 &description.uri,
                 load.rate,
@@ -48,6 +54,7 @@ impl Instance {
             float_mode,
             turns: Turns::default(),
             description,
+            port_map,
         };
         instance.watch_for_changes();
         Ok(instance)

@@ -22,20 +22,25 @@ use std::io;
 use std::process::ExitCode;
 
 use nix::unistd::Pid;
+use shm_protocol::formats::originals::USAGE_START;
 
 use crate::crash::threads;
 use crate::instance::main_thread;
 use crate::server::connections::{self, Purpose};
-use crate::server::{probe, watch};
+use crate::server::{probe, queries, watch};
 use crate::sys::{startup, stderr};
-
-const USAGE: &str = "This program is started by lv2bridge's stubs. See 'lv2bridge --help'.";
 
 fn main() -> ExitCode {
     let arguments: Vec<OsString> = std::env::args_os().skip(1).collect();
     let outcome = match arguments.as_slice() {
         [mode, binary, bundle, uris @ ..] if mode == "--probe" => {
             probe::run(binary.as_ref(), bundle.as_ref(), uris)
+        }
+        [mode, stub_bundle, uri] if mode == "--locate" => {
+            queries::locate(stub_bundle.as_ref(), uri)
+        }
+        [mode, binary] if mode == "--dynamic-manifest" => {
+            queries::dynamic_manifest(binary.as_ref())
         }
         // The last argument is the plugin's or the group's name, for whoever reads the process list.
         [mode, host, _] if mode == "--plugin" || mode == "--group" => {
@@ -44,16 +49,20 @@ fn main() -> ExitCode {
                     host: Pid::from_raw(host),
                     is_group: mode == "--group",
                 }),
-                None => Err(io::Error::other(USAGE)),
+                None => Err(usage()),
             }
         }
-        _ => Err(io::Error::other(USAGE)),
+        _ => Err(usage()),
     };
     if let Err(error) = &outcome {
         eprintln!("lv2bridge-server: {error}");
     }
     stderr::flush();
     crash::exit(i32::from(outcome.is_err()))
+}
+
+fn usage() -> io::Error {
+    io::Error::other(format!("{USAGE_START} See 'lv2bridge --help'."))
 }
 
 /// Serves the stub at the other end of the inherited socket, or all that connect to it for a group.

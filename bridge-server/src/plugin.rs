@@ -1,6 +1,7 @@
 //! One instance of the real plugin: LV2's core calls, and the way to its extension interfaces.
 
 pub mod features;
+pub mod generator;
 pub mod library;
 
 use std::ffi::c_void;

@@ -5,5 +5,6 @@ pub mod instances;
 pub mod member;
 pub mod memory;
 pub mod probe;
+pub mod queries;
 mod slowness;
 pub mod watch;

@@ -11,6 +11,7 @@ use oxttl::TurtleParser;
 use shm_protocol::formats::description::Source;
 
 use crate::file_iri;
+use crate::vocabulary::{lv2, rdf};
 
 /// A subject or an object.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -57,7 +58,7 @@ impl Node {
 }
 
 /// The statements of one file, by subject, in the file's order.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Document {
     /// The file as it was when read.
     pub source: Source,
@@ -72,10 +73,16 @@ impl Document {
         // Noted first, so that an edit during the read leaves the note out of date.
         let source = Source::of(path).map_err(unreadable)?;
         let text = read_text(path).map_err(unreadable)?;
+        Self::parse(source, path, &text)
+    }
+
+    /// Parses text that comes from `source`. Relative IRIs start at `base`.
+    pub(crate) fn parse(source: Source, base: &Path, text: &str) -> Result<Self, String> {
+        let path = source.path.clone();
         let parser = TurtleParser::new()
             .lenient()
-            .with_base_iri(file_iri::from_path(path))
-            .map_err(|error| unreadable(io::Error::other(error)))?;
+            .with_base_iri(file_iri::from_path(base))
+            .map_err(|error| format!("cannot read {}: {error}", path.display()))?;
         let mut document = Self {
             source,
             subjects: Vec::new(),
@@ -105,6 +112,22 @@ impl Document {
                 self.subjects[position].1.push(property);
             }
         }
+    }
+
+    /// Adds the statements of another document.
+    pub(crate) fn append(&mut self, other: &Self) {
+        for (subject, properties) in &other.subjects {
+            for property in properties {
+                self.add(subject.clone(), property.clone());
+            }
+        }
+    }
+
+    /// The URIs of the plugins that it declares.
+    pub(crate) fn plugins(&self) -> Vec<String> {
+        (self.subjects_with(rdf::TYPE, lv2::PLUGIN))
+            .filter_map(|plugin| Some(plugin.iri()?.to_owned()))
+            .collect()
     }
 
     /// Every subject, with what the file says of it.

@@ -33,7 +33,9 @@ pub fn to_path(iri: &str) -> Option<PathBuf> {
         Some(with_host) => &with_host[with_host.find('/')?..],
         None => rest,
     };
-    Some(OsString::from_vec(percent_decode_str(path).collect()).into())
+    // Older releases of serd write a percent sign as two.
+    let path = path.replace("%%", "%25");
+    Some(OsString::from_vec(percent_decode_str(&path).collect()).into())
 }
 
 /// Makes an IRI that lilv tolerates, such as `<my plugin.so>`, fit to be written as Turtle again.

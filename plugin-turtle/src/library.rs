@@ -4,7 +4,8 @@ use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 
-use crate::vocabulary::{lv2, rdf, rdfs};
+use crate::dynamic_manifest::{self, Dynamic, Generate};
+use crate::vocabulary::{lv2, rdfs};
 use crate::{Document, Graph, Node, PluginData, file_iri};
 
 /// The name of the file that makes a folder a bundle.
@@ -19,6 +20,8 @@ pub struct Bundle {
     pub manifest: Arc<Document>,
     /// The URIs of the plugins that its manifest declares.
     pub plugins: Vec<String>,
+    /// Those of them that a dynamic manifest declares, by URI.
+    dynamic: HashMap<String, Dynamic>,
 }
 
 impl Bundle {
@@ -41,14 +44,27 @@ impl Library {
     /// Reads the manifest in a folder with an absolute path, and adds that bundle.
     pub fn add(&mut self, folder: &Path) -> Result<(), String> {
         let manifest = self.document(&folder.join(MANIFEST))?;
-        let plugins = manifest
-            .subjects_with(rdf::TYPE, lv2::PLUGIN)
-            .filter_map(|plugin| Some(plugin.iri()?.to_owned()))
-            .collect();
         self.bundles.push(Bundle {
             folder: folder.to_owned(),
+            plugins: manifest.plugins(),
             manifest,
-            plugins,
+            dynamic: HashMap::new(),
+        });
+        Ok(())
+    }
+
+    /// Like [`Self::add`], but with the plugins of the bundle's dynamic manifests too.
+    pub fn add_with(&mut self, folder: &Path, generate: Generate) -> Result<(), String> {
+        let manifest = self.document(&folder.join(MANIFEST))?;
+        if dynamic_manifest::generators(&manifest).is_empty() {
+            return self.add(folder);
+        }
+        let (manifest, dynamic) = dynamic_manifest::expand(folder, &manifest, generate)?;
+        self.bundles.push(Bundle {
+            folder: folder.to_owned(),
+            plugins: manifest.plugins(),
+            manifest: Arc::new(manifest),
+            dynamic,
         });
         Ok(())
     }
@@ -93,6 +109,10 @@ impl Library {
     fn gather(&self, bundle: &Bundle, others: &[&Bundle], uri: &str) -> Result<PluginData, String> {
         let mut graph = Graph::default();
         graph.add(&bundle.manifest);
+        let dynamic = bundle.dynamic.get(uri);
+        if let Some(dynamic) = dynamic {
+            graph.add(&dynamic.data.clone()?);
+        }
         // The plugin, then its prototypes as they turn up.
         let mut subjects = vec![Node::named(uri)];
         let mut next = 0;
@@ -120,6 +140,9 @@ impl Library {
                 }
             }
         }
-        Ok(PluginData::new(uri, &bundle.folder, graph, &subjects))
+        Ok(PluginData {
+            generator: dynamic.map(|dynamic| dynamic.generator.clone()),
+            ..PluginData::new(uri, &bundle.folder, graph, &subjects)
+        })
     }
 }

@@ -19,6 +19,8 @@ pub struct PluginData {
     pub graph: Graph,
     /// What is said of it, then of its prototypes, without repeats.
     pub properties: Vec<Property>,
+    /// The library of the dynamic manifest that declares it, if one does.
+    pub generator: Option<PathBuf>,
 }
 
 impl PluginData {
@@ -35,6 +37,7 @@ impl PluginData {
             bundle: bundle.to_owned(),
             graph,
             properties,
+            generator: None,
         }
     }
 
@@ -78,6 +81,13 @@ impl PluginData {
     /// Its description, with default settings and a word size of zero: the binary is not opened.
     /// The error says what a host or the bridge could not work with.
     pub fn describe(&self) -> Result<Plugin, String> {
+        let plugin = self.describe_any()?;
+        ports::check_types(&self.graph, self.objects(lv2::PORT))?;
+        Ok(plugin)
+    }
+
+    /// The same for a plugin that need not be bridged, and so may have ports of any type.
+    pub fn describe_any(&self) -> Result<Plugin, String> {
         if self
             .objects(lv2::PORT)
             .chain(self.objects(doap::NAME))
@@ -101,6 +111,7 @@ impl PluginData {
                     self.bundle.display()
                 )
             })?,
+            generator: self.generator.clone(),
             sources: documents.map(|file| file.source.clone()).collect(),
             ports: ports::read(&self.graph, self.objects(lv2::PORT))?,
             required_features: self.iris(lv2::REQUIRED_FEATURE),

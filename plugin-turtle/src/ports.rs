@@ -36,6 +36,23 @@ pub(crate) fn read<'a>(
     }
 }
 
+/// Fails for a port that has to be connected, and that the bridge cannot connect.
+pub(crate) fn check_types<'a>(
+    graph: &Graph,
+    nodes: impl Iterator<Item = &'a Node>,
+) -> Result<(), String> {
+    for node in nodes {
+        let port = port(graph, node)?;
+        if port.kind == PortKind::Unknown && !port.optional {
+            return Err(match kind(graph, node) {
+                Some(_) => format!("port '{}' is neither input nor output", port.symbol),
+                None => unknown_type(graph, node, &port.symbol),
+            });
+        }
+    }
+    Ok(())
+}
+
 fn port(graph: &Graph, node: &Node) -> Result<Port, String> {
     let symbol: String = (graph.object(node, lv2::SYMBOL))
         .and_then(Node::parse)
@@ -45,13 +62,9 @@ fn port(graph: &Graph, node: &Node) -> Result<Port, String> {
     let designated = |meaning| graph.has(node, lv2::DESIGNATION, meaning);
     let optional = marked(lv2::CONNECTION_OPTIONAL);
     let output = is(lv2::OUTPUT_PORT);
-    let directed = output || is(lv2::INPUT_PORT);
-    let kind = match kind(graph, node) {
-        Some(kind) if directed => kind,
-        _ if optional => PortKind::Unknown,
-        Some(_) => return Err(format!("port '{symbol}' is neither input nor output")),
-        None => return Err(unknown_type(graph, node, &symbol)),
-    };
+    let kind = (kind(graph, node))
+        .filter(|_| output || is(lv2::INPUT_PORT))
+        .unwrap_or(PortKind::Unknown);
     let role = match (kind, output) {
         (PortKind::Control, true) if designated(lv2::LATENCY) || marked(lv2::REPORTS_LATENCY) => {
             Some(Role::Latency)

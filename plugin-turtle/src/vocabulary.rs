@@ -33,6 +33,8 @@ vocabulary! {
     xsd = "http://www.w3.org/2001/XMLSchema#" {
         STRING = "string",
         INTEGER = "integer",
+        DECIMAL = "decimal",
+        BOOLEAN = "boolean",
     }
     doap = "http://usefulinc.com/ns/doap#" {
         NAME = "name",
@@ -81,6 +83,9 @@ vocabulary! {
         VECTOR = "Vector",
         BUFFER_TYPE = "bufferType",
         CHILD_TYPE = "childType",
+    }
+    dman = "http://lv2plug.in/ns/ext/dynmanifest#" {
+        DYN_MANIFEST = "DynManifest",
     }
     event = "http://lv2plug.in/ns/ext/event#" {
         EVENT_PORT = "EventPort",

@@ -2,5 +2,7 @@
 
 pub mod description;
 pub mod folders;
+pub mod originals;
+pub mod path_bytes;
 pub mod report;
 pub mod sharing;

@@ -16,7 +16,7 @@ Examples:
   lv2bridge unwrap --all")]
 pub struct Arguments {
     /// A wrapped plugin's URI or name, or a bundle folder for all of its plugins
-    #[arg(value_name = "PLUGIN", required_unless_present = "all")]
+    #[arg(value_name = "PLUGIN", required_unless_present = "all", value_parser = crate::selection::plugin())]
     plugins: Vec<String>,
     /// Every stub in the folder
     #[arg(long, conflicts_with = "plugins")]

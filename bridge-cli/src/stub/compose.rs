@@ -1,49 +1,77 @@
 //! Puts together the files of a stub bundle.
 
+use std::path::Path;
+
 use shm_protocol::formats::description::{
-    Entry, FORMAT, INDEX_FILE, Index, STUB_FILE, server_file,
+    Entry, FORMAT, INDEX_FILE, Index, Interface, Plugin, STUB_FILE, server_file,
 };
 
-use super::contents::{Content, Contents, file_name};
+use super::contents::{Content, Contents, Program, file_name};
 use super::declaration::Wrapped;
-use super::turtle;
+use super::displaced::Displaced;
+use super::original_editors::OriginalEditors;
+use super::turtle::{self, Declared};
 use crate::catalog::Catalog;
 use crate::payload;
 use crate::stub_bundle::FILE_LIST;
 
-/// The bundle that wraps these plugins for hosts of this word size.
-pub fn bundle(catalog: &Catalog, members: &[Wrapped], host_bits: u8) -> Result<Contents, String> {
+/// The bundle at `folder` that wraps these plugins for hosts of this word size.
+pub fn bundle(
+    catalog: &Catalog,
+    folder: &Path,
+    members: &[Wrapped],
+    host_bits: u8,
+) -> Result<Contents, String> {
+    payload::stub(host_bits)?;
     let mut contents = Contents::default();
-    contents.insert(STUB_FILE, Content::Stub(payload::stub(host_bits)?));
-    let mut plugins = Vec::new();
-    for member in members {
-        let file = file_name(&member.stub_uri, "json");
-        contents.insert(&file, json(&member.plugin)?);
-        contents.insert(
-            server_file(member.plugin.bits),
-            Content::Server(member.plugin.bits),
-        );
-        plugins.push(Entry {
-            uri: member.stub_uri.clone(),
-            file,
-            interfaces: member.interfaces.clone(),
-        });
+    contents.insert(STUB_FILE, Content::Program(Program::Stub(host_bits)));
+    // A sandboxed host's own builds have its word size, whatever was wrapped.
+    for bits in members.iter().map(|it| it.plugin.bits).chain([host_bits]) {
+        contents.insert(server_file(bits), Content::Program(Program::Server(bits)));
     }
-    let format = FORMAT;
-    contents.insert(INDEX_FILE, json(&Index { format, plugins })?);
-    turtle::add(&mut contents, catalog, members, host_bits);
+    let (mut displaced, mut editors) = Default::default();
+    if members.iter().all(|member| !member.is_alongside()) {
+        displaced = Displaced::by(catalog, members, host_bits);
+        editors = OriginalEditors::find(catalog, members, &displaced);
+    }
+    let mut describe = |uri: &str, plugin: &Plugin, interfaces: Vec<Interface>| {
+        let (uri, file) = (uri.to_owned(), file_name(uri, "json"));
+        // Indented, the ports of all plugins would take more room than their Turtle.
+        contents.insert(&file, text(serde_json::to_vec(plugin))?);
+        Ok::<_, String>(Entry {
+            uri,
+            file,
+            interfaces,
+        })
+    };
+    let index = Index {
+        format: FORMAT,
+        plugins: (members.iter())
+            .map(|it| describe(&it.stub_uri, &it.plugin, it.interfaces.clone()))
+            .collect::<Result<_, _>>()?,
+        siblings: (displaced.siblings.iter())
+            .map(|it| describe(&it.plugin.uri, &it.plugin, it.interfaces()))
+            .collect::<Result<_, _>>()?,
+        editors: editors.in_index(),
+    };
+    contents.insert(INDEX_FILE, text(serde_json::to_vec_pretty(&index))?);
+    let declared = Declared {
+        folder,
+        members,
+        displaced: &displaced,
+        editors: &editors,
+    };
+    turtle::add(&mut contents, catalog, &declared);
     let names: Vec<_> = contents
         .files()
         .map(|(name, _)| name.to_string_lossy())
         .collect();
-    contents.insert(FILE_LIST, json(&names)?);
+    contents.insert(FILE_LIST, text(serde_json::to_vec_pretty(&names))?);
     Ok(contents)
 }
 
-fn json(value: &impl serde::Serialize) -> Result<Content, String> {
-    let mut text = serde_json::to_vec_pretty(value).map_err(|error| {
-        format!("its description cannot be stored ({error}). Rename its folder")
-    })?;
+fn text(json: serde_json::Result<Vec<u8>>) -> Result<Content, String> {
+    let mut text = json.map_err(|error| format!("its description cannot be stored: {error}"))?;
     text.push(b'\n');
     Ok(Content::Text(text))
 }

@@ -4,9 +4,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::{OsStr, OsString};
 use std::fs;
 use std::hash::Hasher;
+use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 use plugin_turtle::MANIFEST;
+use shm_protocol::formats::description::{STUB_FILE, server_file};
 
 use crate::payload;
 use crate::stub_bundle::FILE_LIST;
@@ -20,10 +22,39 @@ pub enum Content {
     Text(Vec<u8>),
     /// A symbolic link to a file of the original.
     Link(PathBuf),
-    /// The stub. Each bundle needs a copy, since `dlopen` takes linked files for one library.
-    Stub(&'static [u8]),
-    /// The server of this word size, which bundles share by hard links.
+    /// A program, which the bundles in one folder share by hard links.
+    Program(Program),
+}
+
+/// One of the programs that `lv2bridge` carries, with its word size.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Program {
+    Stub(u8),
     Server(u8),
+}
+
+impl Program {
+    /// Its name in a stub bundle.
+    pub fn file_name(self) -> String {
+        match self {
+            Self::Stub(_) => STUB_FILE.to_owned(),
+            Self::Server(bits) => server_file(bits),
+        }
+    }
+
+    /// Its content. The error says why this install lacks it.
+    pub fn bytes(self) -> Result<&'static [u8], String> {
+        match self {
+            Self::Stub(bits) => payload::stub(bits),
+            Self::Server(bits) => payload::server(bits),
+        }
+    }
+
+    /// Whether this file is that program, and may be run.
+    pub fn is_at(self, path: &Path) -> bool {
+        fs::metadata(path).is_ok_and(|file| file.permissions().mode() & 0o100 != 0)
+            && self.bytes().is_ok_and(|bytes| holds(path, bytes))
+    }
 }
 
 /// All files of a stub bundle, by name.
@@ -95,20 +126,13 @@ impl Contents {
             match content {
                 Content::Text(bytes) => holds(&path, bytes),
                 Content::Link(target) => fs::read_link(&path).is_ok_and(|found| found == *target),
-                Content::Stub(bytes) => holds(&path, bytes),
-                Content::Server(bits) => is_server(&path, *bits),
+                Content::Program(program) => program.is_at(&path),
             }
         })
     }
 }
 
 fn holds(path: &Path, bytes: &[u8]) -> bool {
-    fs::read(path).is_ok_and(|found| found == bytes)
-}
-
-/// Whether this file is this release's server, and may be run.
-pub fn is_server(path: &Path, bits: u8) -> bool {
-    use std::os::unix::fs::PermissionsExt;
-    fs::metadata(path).is_ok_and(|file| file.permissions().mode() & 0o100 != 0)
-        && payload::server(bits).is_ok_and(|bytes| holds(path, bytes))
+    fs::metadata(path).is_ok_and(|file| file.len() == bytes.len() as u64)
+        && fs::read(path).is_ok_and(|found| found == bytes)
 }

@@ -1,7 +1,9 @@
 //! What a stub says of one wrapped plugin.
 
+use std::path::Path;
+
 use plugin_turtle::vocabulary::{dct, doap, lv2, opts, rdf, rdfs};
-use plugin_turtle::{Graph, Node, PluginData, Property, Writer};
+use plugin_turtle::{Graph, Node, PluginData, Property, Writer, file_iri};
 use shm_protocol::formats::description::{Interface, Plugin, PortKind, STUB_FILE};
 use shm_protocol::lv2::uris;
 
@@ -32,17 +34,29 @@ fn interface(uri: &str) -> Option<Interface> {
     (Interface::ALL.into_iter()).find(|interface| is_listed(&[interface.uri()], uri))
 }
 
-fn version(minor: u32) -> [Property; 2] {
+/// The interfaces that a plugin's Turtle promises.
+pub fn promised_interfaces(data: &PluginData) -> Vec<Interface> {
+    let uris = data.objects(lv2::EXTENSION_DATA);
+    uris.filter_map(|uri| interface(uri.iri()?)).collect()
+}
+
+fn version(minor: u32, micro: u32) -> [Property; 2] {
     [
         (lv2::MINOR_VERSION.into(), Node::literal(i64::from(minor))),
-        (lv2::MICRO_VERSION.into(), Node::literal(0)),
+        (lv2::MICRO_VERSION.into(), Node::literal(i64::from(micro))),
     ]
 }
 
 /// The version of a plugin that a stub bundle only declares again: above any that an upgrade
-/// brings, and below that of any stub.
+/// brings, and below that of any stub. lilv 0.26.4 ignores a whole bundle for one version that is equal.
 pub fn sibling_version() -> [Property; 2] {
-    version(BASE_VERSION - 2)
+    version(BASE_VERSION - 2, 0)
+}
+
+/// The same for one whose own files state its version too. Of two values lilv 0.24 takes the first as
+/// text, and it must not pair this version's micro number with the original's minor one.
+pub fn referred_version() -> [Property; 2] {
+    version(BASE_VERSION - 2, BASE_VERSION - 2)
 }
 
 impl Wrapped {
@@ -64,15 +78,13 @@ impl Wrapped {
             ));
         }
         plugin.settings = request.settings.clone();
+        plugin.is_pinned = Some(catalog.has_rival(&request.original, plugin.bits));
         appended::choose(&mut plugin);
         let editor = uis::choose(catalog, &data, plugin.bits);
         plugin.editor = (editor.iter().flatten().next()).map(|editor| editor.description.clone());
-        let promised = data
-            .objects(lv2::EXTENSION_DATA)
-            .filter_map(|uri| interface(uri.iri()?));
         Ok(Self {
             stub_uri: request.stub_uri(),
-            interfaces: promised.collect(),
+            interfaces: promised_interfaces(&data),
             editor,
             data,
             plugin,
@@ -84,6 +96,23 @@ impl Wrapped {
         self.stub_uri != self.plugin.uri
     }
 
+    /// A warning, if hosts would load the original though the stub is at `folder`. lilv never drops
+    /// what a dynamic manifest has declared, and of two binaries it takes the first by name.
+    pub fn outranking(&self, catalog: &Catalog, folder: &Path) -> Option<String> {
+        let bundle = catalog.bundle(&self.plugin.bundle)?;
+        let declared = bundle.manifest.properties(&Node::named(&self.stub_uri));
+        let (_, binary) = declared.iter().find(|(it, _)| **it == *lv2::BINARY)?;
+        (self.plugin.generator.is_some()
+            && catalog.is_on_path(&bundle.folder)
+            && binary.iri()? < file_iri::from_path(&folder.join(STUB_FILE)).as_str())
+        .then(|| {
+            format!(
+                "{} may run unprotected, since the library of its dynamic manifest comes before the stub by name. Wrap it with --alongside",
+                self.plugin.name
+            )
+        })
+    }
+
     /// What the manifest says of it, but for its data files.
     pub fn in_manifest(&self) -> Vec<Property> {
         let minor = self
@@ -91,11 +120,15 @@ impl Wrapped {
             .version
             .map_or(0, |(minor, _)| minor.min(BASE_VERSION));
         let identity = [link(rdf::TYPE, lv2::PLUGIN), link(lv2::BINARY, STUB_FILE)];
-        [identity, version(BASE_VERSION + minor.next_multiple_of(2))].concat()
+        [
+            identity,
+            version(BASE_VERSION + minor.next_multiple_of(2), 0),
+        ]
+        .concat()
     }
 
     /// Its own data file.
-    pub fn turtle(&self) -> Vec<u8> {
+    pub fn turtle(&self) -> Writer {
         let subject = Node::named(&self.stub_uri);
         let mut properties: Vec<_> = (self.data.properties.iter())
             .filter_map(|property| self.rewrite(property))
@@ -116,7 +149,7 @@ impl Wrapped {
         if let Ok(Some(editor)) = &self.editor {
             editor.declare(&mut writer, &self.plugin.uri, &self.stub_uri);
         }
-        writer.finish()
+        writer
     }
 
     fn required_event_ports(&self) -> impl Iterator<Item = &Node> {

@@ -83,12 +83,15 @@ impl<'a> Plan<'a> {
                 .insert(format!("alongside {}", bundle.display()));
             return;
         }
-        for bundle in catalog.declaring(stub_uri) {
+        // A displaced bundle's other plugins displace further bundles in turn.
+        let mut pending: Vec<_> = catalog.declaring(stub_uri).collect();
+        while let Some(bundle) = pending.pop() {
             if self
                 .claims
-                .insert(format!("instead of {}", bundle.folder.display()))
+                .insert(format!("instead of {:?}", bundle.folder))
             {
                 self.claims.extend(bundle.plugins.iter().cloned());
+                pending.extend(bundle.plugins.iter().flat_map(|uri| catalog.declaring(uri)));
             }
         }
     }

@@ -1,14 +1,14 @@
 //! Has a server load a binary, to learn whether it yields its plugins and with which interfaces.
 
 use std::collections::BTreeSet;
-use std::io::{self, Read, Seek};
+use std::io;
 use std::path::Path;
-use std::process::{Command, Stdio};
-use std::thread;
+use std::process::Command;
 use std::time::Duration;
 
 use shm_protocol::formats::description::{Plugin, Probe};
-use wait_timeout::ChildExt;
+
+use crate::payload::child::{Finished, finish};
 
 /// A binary that takes longer than this to load is wrapped unseen.
 const PATIENCE: Duration = Duration::from_secs(20);
@@ -29,9 +29,16 @@ pub fn run(server: &Path, plugins: &[&Plugin]) -> Result<Answers, String> {
     command.args(plugins.iter().map(|plugin| &plugin.uri));
     let patience = PATIENCE
         .min(Duration::from_millis(first.settings.call_timeout_ms.into()).max(PATIENCE / 4));
-    let (code, ending, output, errors) = finish(&mut command, patience)
+    let Finished {
+        status,
+        ending,
+        output,
+        errors,
+    } = finish(&mut command, patience)
         .map_err(|error| start_failure(server, first.bits, &error))?;
-    if code == Some(127) && errors.contains("error while loading shared libraries") {
+    if status.and_then(|status| status.code()) == Some(127)
+        && errors.contains("error while loading shared libraries")
+    {
         return Err(format!(
             "the server does not start: {}. {}",
             errors.trim(),
@@ -49,53 +56,6 @@ pub fn run(server: &Path, plugins: &[&Plugin]) -> Result<Answers, String> {
         *cause = with_remedy(cause, first);
     }
     Ok(Answers { probes, ending })
-}
-
-/// The exit code, how it ended in words, and both outputs. These go to files, which neither fill up
-/// nor stay open with some daemon that the binary starts.
-fn finish(
-    command: &mut Command,
-    patience: Duration,
-) -> io::Result<(Option<i32>, String, String, String)> {
-    let scratch =
-        || nix::sys::memfd::memfd_create(c"probe", nix::sys::memfd::MFdFlags::MFD_CLOEXEC);
-    let (output, errors) = (
-        std::fs::File::from(scratch()?),
-        std::fs::File::from(scratch()?),
-    );
-    command
-        .stdin(Stdio::null())
-        .stdout(output.try_clone()?)
-        .stderr(errors.try_clone()?);
-    let mut child = spawn(command)?;
-    let (code, ending) = match child.wait_timeout(patience)? {
-        Some(status) => (status.code(), format!("ended with {status}")),
-        None => {
-            child.kill()?;
-            child.wait()?;
-            (None, format!("hung for {} s", patience.as_secs()))
-        }
-    };
-    let text = |mut file: std::fs::File| -> io::Result<String> {
-        let mut bytes = Vec::new();
-        file.rewind()?;
-        file.take(1 << 24).read_to_end(&mut bytes)?;
-        Ok(String::from_utf8_lossy(&bytes).into_owned())
-    };
-    Ok((code, ending, text(output)?, text(errors)?))
-}
-
-/// Starts a program that was just written. Another thread's child may hold it open for a moment.
-pub fn spawn(command: &mut Command) -> io::Result<std::process::Child> {
-    for _ in 0..100 {
-        match command.spawn() {
-            Err(error) if error.kind() == io::ErrorKind::ExecutableFileBusy => {
-                thread::sleep(Duration::from_millis(10));
-            }
-            started => return started,
-        }
-    }
-    command.spawn()
 }
 
 /// Why a server that exists could not be started, and the remedy.
@@ -142,7 +102,7 @@ fn with_remedy(cause: &str, plugin: &Plugin) -> String {
 
 /// `dlopen` names only the first.
 fn missing_libraries(binary: &Path) -> Option<Vec<String>> {
-    let (_, _, output, _) = finish(Command::new("ldd").arg(binary), PATIENCE).ok()?;
+    let Finished { output, .. } = finish(Command::new("ldd").arg(binary), PATIENCE).ok()?;
     let name = |line: &str| Some(line.trim().strip_suffix(" => not found")?.to_owned());
     let names: BTreeSet<_> = output.lines().filter_map(name).collect();
     Some(names.into_iter().collect())

@@ -6,12 +6,13 @@ use std::path::PathBuf;
 use rayon::prelude::*;
 
 use super::declaration::Wrapped;
-use super::folder::Folder;
+use super::folder::{self, Folder};
 use super::plan::Plan;
 use super::request::Request;
 use super::{compose, probe};
 use crate::catalog::Catalog;
 use crate::payload::NATIVE_BITS;
+use crate::search_path::flatpak;
 use crate::stub_bundle::Member;
 
 /// What became of one [`Request`].
@@ -118,9 +119,13 @@ impl Plan<'_> {
         members.extend(renewed.map_err(|obstacles| self.way_out(&obstacles, folder))?);
         members.sort_by(|first, second| first.stub_uri.cmp(&second.stub_uri));
 
-        let unwritable = |error| format!("cannot change {}: {error}", self.folder.display());
+        let unwritable = |error| folder::unchangeable(&self.folder, &error);
+        let outranked = members
+            .iter()
+            .filter_map(|it| it.outranking(catalog, &self.folder));
+        rebuilt.warnings.extend(outranked);
         if !members.is_empty() {
-            let contents = compose::bundle(catalog, &members, host_bits)?;
+            let contents = compose::bundle(catalog, &self.folder, &members, host_bits)?;
             if !contents.are_at(&self.folder) {
                 folder
                     .install(&self.folder, &contents)
@@ -174,7 +179,7 @@ impl Plan<'_> {
         let members: Option<Vec<_>> = self.kept().map(renewed).collect();
         let host_bits = self.earlier_host_bits().unwrap_or(NATIVE_BITS);
         members
-            .and_then(|members| compose::bundle(catalog, &members, host_bits).ok())
+            .and_then(|members| compose::bundle(catalog, &self.folder, &members, host_bits).ok())
             .is_some_and(|contents| contents.are_at(&self.folder))
     }
 }
@@ -286,7 +291,15 @@ fn accept(
         .iter()
         .find(|probe| probe.uri == wrapped.plugin.uri)
     {
-        Some(probe) => wrapped.interfaces = probe.interfaces.clone()?,
+        Some(probe) => match &probe.interfaces {
+            Ok(interfaces) => wrapped.interfaces.clone_from(interfaces),
+            // It is built for the libraries of a runtime, which are not here.
+            Err(_) if flatpak::holds(&wrapped.plugin.bundle) => warnings.push(format!(
+                "{} does not load outside Flatpak, so only Flatpak hosts can use its stub",
+                wrapped.plugin.name
+            )),
+            Err(cause) => return Err(cause.clone()),
+        },
         // A plugin that crashes is the very one to wrap.
         None => warnings.push(format!(
             "the process that loaded {} {}. Its stub has the interfaces that its Turtle declares",

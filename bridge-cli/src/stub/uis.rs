@@ -37,8 +37,8 @@ pub struct Editor {
     graph: Graph,
 }
 
-/// The best of a plugin's editors, if it has any. The error says why none of them can be carried.
-pub fn choose(catalog: &Catalog, data: &PluginData, bits: u8) -> Result<Option<Editor>, String> {
+/// The URIs of a plugin's editors, whichever bundle gives it them.
+pub fn of<'a>(catalog: &'a Catalog, data: &'a PluginData) -> impl Iterator<Item = &'a str> {
     let manifests = (catalog.library.bundles().iter()).map(|bundle| &bundle.manifest);
     let applying = manifests
         .chain(data.graph.documents())
@@ -46,12 +46,34 @@ pub fn choose(catalog: &Catalog, data: &PluginData, bits: u8) -> Result<Option<E
             let subjects = document.subjects_with(lv2::APPLIES_TO, &data.uri);
             subjects.filter(|subject| is_editor(document.properties(subject)))
         });
-    let uris = data.objects(ui::UI).chain(applying).filter_map(Node::iri);
+    data.objects(ui::UI).chain(applying).filter_map(Node::iri)
+}
+
+/// The files that say something of one of a plugin's editors.
+pub fn graph(catalog: &Catalog, data: &PluginData, uri: &str) -> Result<Graph, String> {
+    let (subject, mut graph) = (Node::named(uri), data.graph.clone());
+    for bundle in catalog.library.bundles() {
+        let is_other_build = || bundle.folder != data.bundle && bundle.declares(&data.uri);
+        if !bundle.manifest.properties(&subject).is_empty() && !is_other_build() {
+            graph.add(&bundle.manifest);
+        }
+    }
+    let files = graph
+        .objects(&subject, rdfs::SEE_ALSO)
+        .filter_map(data_file);
+    for file in files.collect::<Vec<_>>() {
+        graph.add(&catalog.library.document(&file)?);
+    }
+    Ok(graph)
+}
+
+/// The best of a plugin's editors, if it has any. The error says why none of them can be carried.
+pub fn choose(catalog: &Catalog, data: &PluginData, bits: u8) -> Result<Option<Editor>, String> {
     let rank = |found: &Result<Editor, String>| match found {
         Ok(Editor { description, .. }) => Ok((description.kind, description.uri.clone())),
         Err(cause) => Err(cause.clone()),
     };
-    let found = uris.map(|uri| Editor::read(catalog, data, uri, bits));
+    let found = of(catalog, data).map(|uri| Editor::read(catalog, data, uri, bits));
     found.min_by_key(rank).transpose()
 }
 
@@ -61,19 +83,7 @@ fn text(uri: &CStr) -> &str {
 
 impl Editor {
     fn read(catalog: &Catalog, data: &PluginData, uri: &str, bits: u8) -> Result<Self, String> {
-        let (subject, mut graph) = (Node::named(uri), data.graph.clone());
-        for bundle in catalog.library.bundles() {
-            let is_other_build = || bundle.folder != data.bundle && bundle.declares(&data.uri);
-            if !bundle.manifest.properties(&subject).is_empty() && !is_other_build() {
-                graph.add(&bundle.manifest);
-            }
-        }
-        let files = graph
-            .objects(&subject, rdfs::SEE_ALSO)
-            .filter_map(data_file);
-        for file in files.collect::<Vec<_>>() {
-            graph.add(&catalog.library.document(&file)?);
-        }
+        let (subject, graph) = (Node::named(uri), graph(catalog, data, uri)?);
         let iris = |predicate| {
             let mut iris: Vec<_> = (graph.objects(&subject, predicate))
                 .filter_map(|object| Some(object.iri()?.to_owned()))

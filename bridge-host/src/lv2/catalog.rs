@@ -1,6 +1,7 @@
 //! The plugins that this library stands in for, as its stub bundles list them.
 //!
-//! `dlopen` merges linked copies of a library into one, so several bundles may share this code.
+//! The bundles in one folder share one file of this library by hard links, and `dlopen` loads it
+//! once for them all. `lv2_descriptor` is not told which bundle is meant, so it lists every one.
 
 use std::cell::UnsafeCell;
 use std::ffi::{CStr, CString, c_void};
@@ -13,6 +14,7 @@ use lv2_sys::{LV2_Descriptor, LV2_Lib_Descriptor, LV2UI_Descriptor};
 use shm_protocol::formats::description::{Index, Interface, STUB_FILE};
 use shm_protocol::{lock, narrow};
 
+use super::unwrapped::{self, Sibling};
 use super::{editor, entry};
 use crate::host::log;
 use crate::instance::Wrapped;
@@ -31,6 +33,23 @@ struct Bundle {
     path: PathBuf,
     index: Index,
     plugins: Vec<Described>,
+    siblings: Vec<Arc<Sibling>>,
+    editors: Vec<Arc<unwrapped::Editor>>,
+}
+
+impl Bundle {
+    fn descriptors(&self) -> impl Iterator<Item = *const LV2_Descriptor> {
+        let wrapped = self
+            .plugins
+            .iter()
+            .map(|it| it.descriptor.get().cast_const());
+        wrapped.chain(self.siblings.iter().map(|it| it.descriptor()))
+    }
+
+    fn editor_descriptors(&self) -> impl Iterator<Item = *const LV2UI_Descriptor> {
+        let wrapped = self.plugins.iter().map(|it| &raw const it.editor);
+        wrapped.chain(self.editors.iter().map(|it| it.descriptor()))
+    }
 }
 
 // SAFETY: its pointers lead only into itself, and a descriptor changes only under `CATALOG`'s lock.
@@ -39,17 +58,21 @@ unsafe impl Send for Bundle {}
 unsafe impl Sync for Bundle {}
 
 struct Catalog {
+    /// The bundles as they were last read, in the order that they were first opened.
     bundles: Vec<Arc<Bundle>>,
-    /// For `lv2_descriptor`: the bundle that the library was loaded from.
-    own: Option<Option<Arc<Bundle>>>,
-    /// And after that one, those that link to the same file.
-    linked: Option<Vec<Arc<Bundle>>>,
+    /// Earlier readings of them, into which a host may still point.
+    replaced: Vec<Arc<Bundle>>,
+    /// The bundle that the library was loaded from, and the identity of the library's file.
+    own: Option<(PathBuf, Option<FileIdentity>)>,
 }
+
+/// A device and an inode.
+type FileIdentity = (u64, u64);
 
 const EMPTY: Catalog = Catalog {
     bundles: Vec::new(),
+    replaced: Vec::new(),
     own: None,
-    linked: None,
 };
 static CATALOG: Mutex<Catalog> = Mutex::new(EMPTY);
 
@@ -58,12 +81,9 @@ impl Catalog {
         let index = Index::read(path)
             .inspect_err(|reason| print(&log::line(reason)))
             .ok()?;
-        if let Some(known) = self
-            .bundles
-            .iter()
-            .find(|known| known.path == path && known.index == index)
-        {
-            return Some(Arc::clone(known));
+        let place = self.bundles.iter().position(|known| known.path == path);
+        if let Some(place) = place.filter(|&place| self.bundles[place].index == index) {
+            return Some(Arc::clone(&self.bundles[place]));
         }
         let plugins = index.plugins.iter().filter_map(|entry| {
             let uri = CString::new(entry.uri.as_str()).ok()?;
@@ -76,6 +96,12 @@ impl Catalog {
             })
         });
         let plugins = plugins.collect();
+        let siblings: Vec<_> = (index.siblings.iter())
+            .filter_map(|entry| Sibling::new(path, entry))
+            .collect();
+        let editors = (index.editors.iter())
+            .filter_map(|listed| unwrapped::Editor::new(listed, &siblings))
+            .collect();
         let bundle = Arc::new_cyclic(|bundle: &std::sync::Weak<Bundle>| Bundle {
             library: LV2_Lib_Descriptor {
                 handle: bundle.as_ptr().cast_mut().cast(),
@@ -86,17 +112,45 @@ impl Catalog {
             path: path.to_owned(),
             index,
             plugins,
+            siblings,
+            editors,
         });
-        self.bundles.push(Arc::clone(&bundle));
+        match place.map(|place| &mut self.bundles[place]) {
+            Some(known) => (self.replaced).push(std::mem::replace(known, Arc::clone(&bundle))),
+            None => self.bundles.push(Arc::clone(&bundle)),
+        }
         Some(bundle)
     }
 
     fn own(&mut self) -> Option<Arc<Bundle>> {
         if self.own.is_none() {
-            self.own = Some(own_file().and_then(|file| self.open(file.parent()?)));
+            let path = own_file()?.parent()?.to_owned();
+            self.own = Some((path.clone(), stub_identity(&path)));
+            return self.open(&path);
         }
-        self.own.clone().flatten()
+        let (path, _) = self.own.as_ref()?;
+        self.bundles.iter().find(|it| it.path == *path).cloned()
     }
+
+    /// Opens the bundles beside the library's own that link to the same file. A host that uses
+    /// `lv2_lib_descriptor` has named its bundle, and never gets this far.
+    fn open_linked(&mut self) -> Option<()> {
+        let (own, identity) = self.own.clone()?;
+        for entry in fs::read_dir(own.parent()?).ok()?.flatten() {
+            let path = entry.path();
+            if self.bundles.iter().all(|known| known.path != path)
+                && stub_identity(&path) == Some(identity?)
+            {
+                self.open(&path);
+            }
+        }
+        Some(())
+    }
+}
+
+fn stub_identity(bundle: &Path) -> Option<FileIdentity> {
+    let file = fs::metadata(bundle.join(STUB_FILE)).ok()?;
+    Some((file.dev(), file.ino()))
 }
 
 extern "C" fn keep_until_unloaded(_: *mut c_void) {}
@@ -104,58 +158,34 @@ extern "C" fn keep_until_unloaded(_: *mut c_void) {}
 unsafe extern "C" fn get_plugin(handle: *mut c_void, index: u32) -> *const LV2_Descriptor {
     // SAFETY: the host passes the library descriptor's handle, which is its bundle.
     let bundle = unsafe { &*handle.cast::<Bundle>() };
-    bundle
-        .plugins
-        .get(index as usize)
-        .map_or(ptr::null(), |plugin| plugin.descriptor.get())
-}
-
-/// The other bundles beside `bundle` whose stub is the same file.
-fn linked_to(bundle: &Path) -> Vec<PathBuf> {
-    let identity = |bundle: &Path| {
-        fs::metadata(bundle.join(STUB_FILE))
-            .ok()
-            .map(|file| (file.dev(), file.ino()))
-    };
-    let (Some(own), Some(Ok(folder))) = (identity(bundle), bundle.parent().map(fs::read_dir))
-    else {
-        return Vec::new();
-    };
-    folder
-        .flatten()
-        .map(|entry| entry.path())
-        .filter(|other| other != bundle && identity(other) == Some(own))
-        .collect()
+    (bundle.descriptors().nth(index as usize)).unwrap_or(ptr::null())
 }
 
 /// What `lv2_descriptor` gives.
 pub fn descriptor(index: usize) -> *const LV2_Descriptor {
-    part_of(index, |plugin| plugin.descriptor.get())
+    find(|bundles| bundles.iter().flat_map(|it| it.descriptors()).nth(index))
 }
 
 /// What `lv2ui_descriptor` gives. Hosts ask only for the editors that the Turtle declares.
 pub fn editor(index: usize) -> *const LV2UI_Descriptor {
-    part_of(index, |plugin| &raw const plugin.editor)
+    find(|bundles| (bundles.iter().flat_map(|it| it.editor_descriptors())).nth(index))
 }
 
-fn part_of<T>(index: usize, part: fn(&Described) -> *const T) -> *const T {
+fn find<T>(among: impl Fn(&[Arc<Bundle>]) -> Option<*const T>) -> *const T {
     let mut catalog = lock(&CATALOG);
-    let Some(own) = catalog.own() else {
-        return ptr::null();
-    };
-    if index >= own.plugins.len() && catalog.linked.is_none() {
-        catalog.linked = Some(
-            linked_to(&own.path)
-                .iter()
-                .filter_map(|path| catalog.open(path))
-                .collect(),
-        );
-    }
-    let bundles = [&own].into_iter().chain(catalog.linked.iter().flatten());
-    bundles
-        .flat_map(|bundle| &bundle.plugins)
-        .nth(index)
-        .map_or(ptr::null(), part)
+    catalog.own();
+    let found = among(&catalog.bundles).or_else(|| {
+        catalog.open_linked();
+        among(&catalog.bundles)
+    });
+    found.unwrap_or(ptr::null())
+}
+
+/// Whether a bundle that the host has opened wraps this plugin.
+pub fn wraps(uri: &str) -> bool {
+    let catalog = lock(&CATALOG);
+    let mut entries = catalog.bundles.iter().flat_map(|it| &it.index.plugins);
+    entries.any(|entry| entry.uri == uri)
 }
 
 /// What `lv2_lib_descriptor` gives.
@@ -173,9 +203,7 @@ pub fn library(bundle: Option<&Path>) -> *const LV2_Lib_Descriptor {
 pub fn describe(uri: &CStr, named: Option<&Path>) -> Result<Wrapped, String> {
     let path = {
         let catalog = lock(&CATALOG);
-        let holders = catalog
-            .bundles
-            .iter()
+        let holders = (catalog.replaced.iter().chain(&catalog.bundles))
             .filter(|bundle| bundle.plugins.iter().any(|plugin| *plugin.uri == *uri));
         holders
             .max_by_key(|bundle| Some(&*bundle.path) == named)
@@ -195,9 +223,11 @@ pub fn describe(uri: &CStr, named: Option<&Path>) -> Result<Wrapped, String> {
         .iter()
         .find(|entry| entry.uri.as_bytes() == uri.to_bytes());
     let entry = entry.ok_or_else(unwrapped)?;
+    let mut plugin = entry.read(&path)?;
+    plugin.suit_host();
     Ok(Wrapped {
         uri: entry.uri.clone(),
-        plugin: entry.read(&path)?,
+        plugin,
         bundle: path,
         interfaces: entry.interfaces.clone(),
     })
@@ -207,9 +237,7 @@ pub fn describe(uri: &CStr, named: Option<&Path>) -> Result<Wrapped, String> {
 pub fn revise(uri: &CStr, interfaces: &[Interface]) {
     let wanted = entry::extension_data_for(interfaces);
     let catalog = lock(&CATALOG);
-    for plugin in catalog
-        .bundles
-        .iter()
+    for plugin in (catalog.bundles.iter().chain(&catalog.replaced))
         .flat_map(|bundle| &bundle.plugins)
         .filter(|plugin| *plugin.uri == *uri)
     {

@@ -9,13 +9,14 @@ use std::sync::Arc;
 use lv2_sys::{LV2_Descriptor, LV2_Feature, LV2_Lib_Descriptor};
 use shm_protocol::formats::description::Interface;
 
-use super::catalog;
+use super::original::{self, Loaded};
+use super::{catalog, unwrapped};
 use crate::host::Host;
 use crate::host::features::Features;
-use crate::instance::Instance;
-use crate::sys::caller;
+use crate::instance::{Instance, Wrapped};
 use crate::sys::cancellation::uninterrupted;
 use crate::sys::thread::guard;
+use crate::sys::{caller, process};
 use crate::{extensions, registry};
 
 pub type ExtensionData = unsafe extern "C" fn(*const c_char) -> *const c_void;
@@ -62,7 +63,7 @@ unsafe extern "C" fn lv2_lib_descriptor(
 static UNLOAD: extern "C" fn() = {
     extern "C" fn unload() {
         guard((), || {
-            if registry::abandon_all() {
+            if registry::abandon_all() && unwrapped::clear() {
                 catalog::clear();
                 caller::forget();
             }
@@ -91,23 +92,97 @@ unsafe extern "C" fn instantiate(
     bundle: *const c_char,
     features: *const *const LV2_Feature,
 ) -> *mut c_void {
-    guard(ptr::null_mut(), || {
-        // SAFETY: the host passes one of our descriptors, a path, and features whose functions outlive the instance.
-        let (uri, bundle, host) = unsafe {
-            (
-                CStr::from_ptr((*descriptor).URI),
-                as_path(bundle),
-                Host::new(&Features::new(features)),
-            )
-        };
-        registry::open(catalog::describe(uri, bundle), rate, &Arc::new(host)).map_or(
-            ptr::null_mut(),
-            |instance| {
-                catalog::revise(uri, &instance.interfaces());
-                Arc::into_raw(instance).cast_mut().cast()
-            },
-        )
+    // SAFETY: the host passes one of our descriptors, a path, and its features.
+    guard(ptr::null_mut(), || unsafe {
+        let uri = CStr::from_ptr((*descriptor).URI);
+        match catalog::describe(uri, as_path(bundle)) {
+            Ok(wrapped) if process::borrows_memory() => {
+                unprotected(descriptor.cast_mut(), &wrapped, rate, features)
+            }
+            wrapped => bridge(wrapped, rate, features, |now| catalog::revise(uri, now)),
+        }
     })
+}
+
+/// Starts an instance in a server. `found` hears which interfaces it turns out to have.
+///
+/// # Safety
+/// `features` is the host's array, whose functions outlive the instance.
+pub unsafe fn bridge(
+    wrapped: Result<Wrapped, String>,
+    rate: f64,
+    features: *const *const LV2_Feature,
+    found: impl FnOnce(&[Interface]),
+) -> *mut c_void {
+    // SAFETY: the caller vouches for the features.
+    let host = Arc::new(unsafe { Host::new(&Features::new(features)) });
+    registry::open(wrapped, rate, &host).map_or(ptr::null_mut(), |instance| {
+        found(&instance.interfaces());
+        Arc::into_raw(instance).cast_mut().cast()
+    })
+}
+
+/// Instantiates an original in the host's own process.
+///
+/// # Safety
+/// `features` is the host's array.
+pub unsafe fn instantiate_original(
+    Loaded { descriptor, bundle }: Loaded<LV2_Descriptor>,
+    rate: f64,
+    features: *const *const LV2_Feature,
+) -> *mut c_void {
+    // SAFETY: the arguments are as LV2 prescribes.
+    let call = |instantiate: unsafe extern "C" fn(_, _, _, _) -> _| unsafe {
+        instantiate(ptr::from_ref(descriptor), rate, bundle.as_ptr(), features)
+    };
+    descriptor.instantiate.map_or(ptr::null_mut(), call)
+}
+
+/// lv2lint makes each call from a new process that shares only its memory, and waits until that
+/// process has no thread left. No link to a server outlasts such a call, so it gets the original.
+///
+/// # Safety
+/// `held` is the descriptor that the host has passed with these `features`.
+unsafe fn unprotected(
+    held: *mut LV2_Descriptor,
+    Wrapped {
+        uri,
+        bundle,
+        plugin,
+        ..
+    }: &Wrapped,
+    rate: f64,
+    features: *const *const LV2_Feature,
+) -> *mut c_void {
+    let (name, cause) = (
+        &plugin.name,
+        "this host makes each call from a new process, which no link to a server outlasts",
+    );
+    let loaded = original::locate(bundle, uri, plugin).and_then(|located| {
+        if !located.has_same_ports || plugin.appended_ports().next().is_some() {
+            return Err(format!(
+                "{name} does not start: {cause}. Unwrap it for this host."
+            ));
+        }
+        // SAFETY: the caller vouches for the features.
+        unsafe { original::plugin(&located, &plugin.uri, features) }
+            .map_err(|reason| format!("{name} does not load: {reason}. Unwrap it for this host."))
+    });
+    // SAFETY: the caller vouches for both. In such a host, no instance is ever bridged.
+    unsafe {
+        let host = Host::new(&Features::new(features));
+        match loaded {
+            Ok(loaded) => {
+                host.complain(&format!("{name} runs unprotected: {cause}."));
+                unwrapped::redirect(held, loaded.descriptor);
+                instantiate_original(loaded, rate, features)
+            }
+            Err(reason) => {
+                host.complain(&reason);
+                ptr::null_mut()
+            }
+        }
+    }
 }
 
 /// It cannot panic, and has no guard, so that a thread can be cancelled in it.

@@ -14,6 +14,7 @@ use shm_protocol::shm::server_page::MAX_LANES;
 use super::connection::{Connection, PROMPT_LIMIT};
 use super::group::{self, Meeting};
 use super::process::{Server, WhileAlive};
+use super::start_failure;
 use crate::sys::environment::Environment;
 use crate::sys::launch::Program;
 use crate::sys::process::lift;
@@ -40,20 +41,11 @@ impl Wanted<'_> {
     /// The error follows "does not start:".
     pub fn connect(&self) -> Result<Admission, String> {
         let in_group = self.group.map(|name| self.join(name)).transpose();
-        in_group.and_then(|admission| admission.flatten().map_or_else(|| self.start_alone(), Ok)).map_err(|error| {
-            let (server, bits) = (self.program.path().display(), self.plugin.bits);
-            let cause = match error.kind() {
-                _ if matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE)) => {
-                    return "the host has too many open files. Raise its limit, or wrap plugins with --group".into();
-                }
-                // The file is held open, so what is missing is the loader that it names.
-                io::ErrorKind::NotFound => format!("the {bits}-bit C runtime is not installed"),
-                io::ErrorKind::PermissionDenied => format!("{server} may not be run, as on a noexec mount"),
-                io::ErrorKind::UnexpectedEof | io::ErrorKind::ConnectionReset => format!("{server} ended at once"),
-                _ => format!("cannot run {server}: {error}"),
-            };
-            cause + ". Run 'lv2bridge doctor'"
-        })
+        in_group
+            .and_then(|admission| admission.flatten().map_or_else(|| self.start_alone(), Ok))
+            .map_err(|error| {
+                start_failure::explain(self.program, self.plugin.bits, self.environment, &error)
+            })
     }
 
     fn start_alone(&self) -> io::Result<Admission> {
@@ -118,13 +110,15 @@ impl Wanted<'_> {
             self.environment,
             self.keeps_library_path,
         )?;
-        Server::find(pid).inspect_err(|error| {
-            // Unless the host has reaped it, the id is still our child's.
-            if !matches!(error.raw_os_error(), Some(libc::ESRCH | libc::ECHILD)) {
-                let pid = nix::unistd::Pid::from_raw(pid);
-                let _ = nix::sys::signal::kill(pid, nix::sys::signal::SIGKILL)
-                    .and_then(|()| nix::sys::wait::waitpid(pid, None));
+        Server::find(pid).map_err(|error| {
+            if matches!(error.raw_os_error(), Some(libc::ESRCH | libc::ECHILD)) {
+                // It has ended, and the host has reaped it.
+                return io::ErrorKind::UnexpectedEof.into();
             }
+            let pid = nix::unistd::Pid::from_raw(pid);
+            let _ = nix::sys::signal::kill(pid, nix::sys::signal::SIGKILL)
+                .and_then(|()| nix::sys::wait::waitpid(pid, None));
+            error
         })
     }
 

@@ -70,12 +70,37 @@ impl Program {
         keeps_library_path: bool,
     ) -> io::Result<libc::pid_t> {
         let (socket, host) = (lift(socket)?, std::process::id().to_string());
-        let arguments = strings([
-            self.path.as_os_str(),
-            mode.as_ref(),
-            host.as_ref(),
-            name.replace('\0', " ").as_ref(),
-        ]);
+        let name = name.replace('\0', " ");
+        let arguments = [mode.as_ref(), host.as_ref(), name.as_ref()];
+        let given = (socket.as_raw_fd(), &[SERVER_FD][..]);
+        self.start(&arguments, given, environment, keeps_library_path)
+    }
+
+    /// Starts it with these arguments, and with `output` as its standard output and error.
+    pub fn launch_for_output(
+        &self,
+        arguments: &[&OsStr],
+        output: &File,
+        environment: &Environment,
+    ) -> io::Result<libc::pid_t> {
+        let streams = [libc::STDOUT_FILENO, libc::STDERR_FILENO];
+        self.start(
+            arguments,
+            (output.as_raw_fd(), &streams),
+            environment,
+            false,
+        )
+    }
+
+    /// `given` is a descriptor, and the numbers under which the server is to have it.
+    fn start(
+        &self,
+        arguments: &[&OsStr],
+        given: (RawFd, &[RawFd]),
+        environment: &Environment,
+        keeps_library_path: bool,
+    ) -> io::Result<libc::pid_t> {
+        let arguments = strings([self.path.as_os_str()].iter().chain(arguments));
         let is_passed = |name: &OsStr| {
             // The loader would go on writing to its file's descriptor after the server has reused it.
             name != "LD_DEBUG_OUTPUT"
@@ -95,7 +120,7 @@ impl Program {
                 .as_os_str()
                 .as_bytes(),
         )?;
-        spawn(&file, &arguments, &environment, socket.as_raw_fd())
+        spawn(&file, &arguments, &environment, given)
     }
 }
 
@@ -111,7 +136,7 @@ fn spawn(
     file: &CString,
     arguments: &[CString],
     environment: &[CString],
-    socket: RawFd,
+    (given, numbers): (RawFd, &[RawFd]),
 ) -> io::Result<libc::pid_t> {
     // A process group of its own keeps a terminal's Ctrl-C for the host, which may want to save first.
     const FLAGS: i32 = libc::POSIX_SPAWN_SETPGROUP
@@ -132,7 +157,9 @@ fn spawn(
         let (mut actions, mut attributes) = (MaybeUninit::uninit(), MaybeUninit::uninit());
         let (actions, attributes) = (actions.as_mut_ptr(), attributes.as_mut_ptr());
         libc::posix_spawn_file_actions_init(actions);
-        libc::posix_spawn_file_actions_adddup2(actions, socket, SERVER_FD);
+        for &number in numbers {
+            libc::posix_spawn_file_actions_adddup2(actions, given, number);
+        }
         libc::posix_spawn_file_actions_addopen(
             actions,
             0,

@@ -53,6 +53,16 @@ pub fn kill(pidfd: BorrowedFd, whole_group: bool) -> nix::Result<()> {
     nix::errno::Errno::result(result).map(drop)
 }
 
+/// Whether the caller is a process that has only borrowed the host's memory, by `clone` or `vfork`.
+/// The C library then still has another id on record for this thread.
+pub fn borrows_memory() -> bool {
+    let mut clock = 0;
+    // SAFETY: the thread is the caller's own, and the clock's id is written to a live variable.
+    let status = unsafe { libc::pthread_getcpuclockid(libc::pthread_self(), &raw mut clock) };
+    // Linux makes the id of a thread's clock from the complement of the thread's id.
+    status == 0 && !(clock >> 3) != nix::unistd::gettid().as_raw()
+}
+
 /// The calling thread's locale, as `setlocale` takes it.
 pub fn locale() -> CString {
     const CATEGORIES: [(libc::c_int, &str); 12] = [

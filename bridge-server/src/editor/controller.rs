@@ -10,13 +10,14 @@ use lv2_sys::{
     LV2_Feature, LV2UI_Port_Map, LV2UI_Port_Subscribe, LV2UI_Request_Value, LV2UI_Resize,
     LV2UI_Touch,
 };
-use shm_protocol::formats::description::Plugin;
+use plugin_turtle::PortMap;
 use shm_protocol::lv2::abi::bytes;
 use shm_protocol::rpc::editor::{
     ExternalHost, FromEditor, MAX_WRITE_SIZE, Opening, Question, Queue, ToEditor, Transfer, uris,
 };
 use shm_protocol::{lock, narrow};
 
+use crate::instance::Instance;
 use crate::plugin::features::Features;
 
 /// A host that takes longer to answer is taken to have agreed: jalv answers when its dialog closes.
@@ -29,20 +30,24 @@ struct Line {
     /// What arrived while a question waited for its answer.
     held: VecDeque<ToEditor>,
     questions: u32,
+    /// By the indices that the editor uses.
     symbols: Vec<String>,
+    port_map: Option<PortMap>,
 }
 
 /// Editors call it from threads of their own, even after their cleanup, so it is never freed.
 pub struct Controller(Mutex<Option<Line>>);
 
 impl Controller {
-    pub fn new(queue: Queue, plugin: &Plugin) -> &'static Self {
-        let ports = plugin.ports.iter();
+    pub fn new(queue: Queue, instance: &Instance) -> &'static Self {
+        let port_map = instance.port_map.as_ref();
+        let ports = port_map.map_or(&instance.description.ports, |map| &map.ports);
         Box::leak(Box::new(Self(Mutex::new(Some(Line {
             queue,
             held: VecDeque::new(),
             questions: 0,
-            symbols: ports.map(|port| port.symbol.clone()).collect(),
+            symbols: ports.iter().map(|port| port.symbol.clone()).collect(),
+            port_map: port_map.cloned(),
         })))))
     }
 
@@ -59,6 +64,18 @@ impl Controller {
 
     fn with_line<T>(&self, body: impl FnOnce(&mut Line) -> T) -> Option<T> {
         lock(&self.0).as_mut().map(body)
+    }
+
+    /// The host's index for one of the editor's. After an upgrade, the host may lack that port.
+    fn hosts_port(&self, port: u32) -> Option<u32> {
+        self.with_line(|line| (line.port_map.as_ref()).map_or(Some(port), |map| map.in_stub(port)))?
+    }
+
+    /// The editor's index for one of the host's. After an upgrade, the plugin may lack that port.
+    pub fn editors_port(&self, port: u32) -> Option<u32> {
+        self.with_line(|line| {
+            (line.port_map.as_ref()).map_or(Some(port), |map| map.in_build(port))
+        })?
     }
 
     /// Sends a message, unless the host has long stopped listening.
@@ -89,7 +106,13 @@ impl Controller {
         }
     }
 
-    fn ask(&self, question: Question) -> u32 {
+    fn ask(&self, mut question: Question) -> u32 {
+        if let Question::Subscribe(port, _) | Question::Unsubscribe(port, _) = &mut question {
+            match self.hosts_port(*port) {
+                Some(hosts) => *port = hosts,
+                None => return SUCCESS,
+            }
+        }
         let answer = self.with_line(|line| {
             line.questions = line.questions.wrapping_add(1);
             line.queue.push(&FromEditor::Ask(line.questions, question));
@@ -166,6 +189,9 @@ pub unsafe extern "C" fn write(
             bytes(buffer, size as usize),
         )
     };
+    let Some(port) = controller.hosts_port(port) else {
+        return;
+    };
     controller.send(&FromEditor::Write(Transfer {
         port,
         protocol,
@@ -186,7 +212,10 @@ unsafe extern "C" fn resize(handle: *mut c_void, width: c_int, height: c_int) ->
 
 unsafe extern "C" fn touch(handle: *mut c_void, port: u32, grabbed: bool) {
     // SAFETY: the handle is the feature's.
-    unsafe { Controller::from_handle(handle) }.send(&FromEditor::Touch(port, grabbed));
+    let controller = unsafe { Controller::from_handle(handle) };
+    if let Some(port) = controller.hosts_port(port) {
+        controller.send(&FromEditor::Touch(port, grabbed));
+    }
 }
 
 unsafe extern "C" fn port_index(handle: *mut c_void, symbol: *const c_char) -> u32 {

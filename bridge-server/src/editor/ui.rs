@@ -142,9 +142,8 @@ impl Ui {
             match message {
                 ToEditor::PortEvent(event) => {
                     let port_event = descriptor.port_event?;
-                    event.lend(|size, data| {
-                        port_event(handle, event.port, size, event.protocol, data)
-                    });
+                    let port = self.controller.editors_port(event.port)?;
+                    event.lend(|size, data| port_event(handle, port, size, event.protocol, data));
                 }
                 ToEditor::SetOptions(values) => {
                     let options: &LV2_Options_Interface =

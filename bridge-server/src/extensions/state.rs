@@ -1,7 +1,8 @@
 //! The state interface, and the features for paths in a state.
 
 use std::collections::HashMap;
-use std::ffi::{CStr, c_char, c_void};
+use std::ffi::{CStr, CString, OsStr, c_char, c_void};
+use std::os::unix::ffi::OsStrExt;
 use std::ptr;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 
@@ -48,8 +49,19 @@ pub fn map_path_feature(host: &'static Host) -> LV2_State_Map_Path {
         unsafe { ask_path(handle, path, |path| Callback::AbstractPath(path)) }
     }
     unsafe extern "C" fn absolute_path(handle: *mut c_void, path: *const c_char) -> *mut c_char {
-        // SAFETY: as above.
-        unsafe { ask_path(handle, path, |path| Callback::AbsolutePath(path)) }
+        // SAFETY: as above. An answer is null, or a terminated string from `strdup`.
+        unsafe {
+            let answer = ask_path(handle, path, |path| Callback::AbsolutePath(path));
+            // Presets and the default state name files in the bundle that was wrapped.
+            let moved = (!answer.is_null())
+                .then(|| OsStr::from_bytes(CStr::from_ptr(answer).to_bytes()))
+                .and_then(|answer| Host::from_handle(handle).moved(answer.as_ref()))
+                .and_then(|moved| CString::new(moved.as_os_str().as_bytes()).ok());
+            moved.map_or(answer, |moved| {
+                libc::free(answer.cast());
+                libc::strdup(moved.as_ptr())
+            })
+        }
     }
     LV2_State_Map_Path {
         handle: host.handle(),

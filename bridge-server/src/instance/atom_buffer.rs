@@ -127,6 +127,13 @@ impl AtomBuffer {
     #[inline(never)]
     pub fn open(&mut self, input: &mut Cursor) -> Option<()> {
         let [capacity, kind] = input.get::<[u32; 2]>()?;
+        self.open_with(capacity, kind);
+        Some(())
+    }
+
+    /// Readies an output with this much room, as an atom of this type.
+    #[inline(always)]
+    pub fn open_with(&mut self, capacity: u32, kind: u32) {
         let capacity = capacity.min(self.port.capacity);
         self.opened = pair(capacity, kind);
         self.atom[..HEADER].copy_from_slice(&self.opened);
@@ -134,7 +141,14 @@ impl AtomBuffer {
             .iter_mut()
             .for_each(|old| describe_old(old, capacity, 0, 0));
         self.sent = 0;
-        Some(())
+    }
+
+    /// Writes an empty sequence to an output, in the plugin's place.
+    pub fn write_nothing(&mut self, types: &Types) {
+        let empty = [pair(narrow(HEADER), types.sequence), pair(0, 0)];
+        if self.port.kind == PortKind::Sequence {
+            self.atom[..EVENTS].copy_from_slice(empty.as_flattened());
+        }
     }
 
     /// Writes what is new in an output, and says whether it announces a change of state.

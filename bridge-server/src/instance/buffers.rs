@@ -13,6 +13,7 @@ use shm_protocol::sys::memory::{self, Cursor, Pages};
 
 use crate::host::Change;
 use crate::instance::Instance;
+use crate::instance::added_ports::AddedPorts;
 use crate::instance::atom_buffer::AtomBuffer;
 
 const FLOAT: usize = size_of::<f32>();
@@ -49,6 +50,8 @@ pub struct Buffers {
     /// By port index.
     connections: Vec<Connection>,
     frames: usize,
+    /// It is there if an upgrade has changed the plugin's ports.
+    added: Option<Box<AddedPorts>>,
 }
 
 impl Buffers {
@@ -82,6 +85,7 @@ impl Buffers {
                 ports.len()
             ],
             frames: 0,
+            added: None,
             layout: layout.clone(),
         };
         for (value, &index) in buffers.controls.chunks_exact_mut(FLOAT).zip(controls()) {
@@ -106,6 +110,12 @@ impl Buffers {
         for (index, buffer) in signals.chain(atoms) {
             buffers.connections[index as usize].buffer = buffer.expose_provenance();
         }
+        if let Some(map) = &instance.port_map {
+            let (plugin, types) = (&instance.plugin, &instance.host.types);
+            // SAFETY: they stay as long as the other buffers.
+            let added = unsafe { AddedPorts::connect(plugin, map, layout.max_frames, types) }?;
+            buffers.added = Some(Box::new(added));
+        }
         (0..)
             .take(ports.len())
             .for_each(|index| buffers.connect(instance, index));
@@ -115,6 +125,13 @@ impl Buffers {
     #[cold]
     fn connect(&self, instance: &Instance, index: u32) {
         let Connection { buffer, is_null } = self.connections[index as usize];
+        let (index, is_null) = match &instance.port_map {
+            None => (index, is_null),
+            Some(map) => match map.in_build(index) {
+                Some(index) => (index, is_null && map.ports[index as usize].optional),
+                None => return,
+            },
+        };
         let buffer = ptr::with_exposed_provenance_mut(if is_null { 0 } else { buffer });
         // SAFETY: the buffer was made for this port. The buffers stay until others have taken their
         // place, or until the plugin is cleaned up.
@@ -123,9 +140,38 @@ impl Buffers {
 
     /// Runs the block that was read last.
     #[inline(always)]
-    pub fn run(&self, instance: &Instance) {
+    pub fn run(&mut self, instance: &Instance) {
+        if self.added.is_some() {
+            return self.run_with_other_ports(instance);
+        }
         // SAFETY: `new` has connected every port, and `read` has checked the length.
         unsafe { instance.plugin.run(shm_protocol::narrow(self.frames)) };
+    }
+
+    /// The same after an upgrade. The outputs that the plugin no longer has are silent.
+    #[cold]
+    fn run_with_other_ports(&mut self, instance: &Instance) {
+        let (Some(added), Some(map)) = (&mut self.added, &instance.port_map) else {
+            return;
+        };
+        added.open_outputs();
+        // SAFETY: as in `run`.
+        unsafe { instance.plugin.run(shm_protocol::narrow(self.frames)) };
+        let is_gone = |index: u32| map.in_build(index).is_none();
+        let outputs = self.layout.signal_inputs as usize..self.signals.len();
+        for place in outputs.clone() {
+            let alias = self.aliases[place];
+            let is_written =
+                |other: usize| self.aliases[other] == alias && !is_gone(self.layout.signals[other]);
+            if is_gone(self.layout.signals[place]) && !outputs.clone().any(is_written) {
+                self.signals[alias][..FLOAT * self.frames].fill(0);
+            }
+        }
+        for atom in &mut self.atom_outputs {
+            if is_gone(atom.port.index) {
+                atom.write_nothing(&instance.host.types);
+            }
+        }
     }
 
     /// Fetches the pages that a short block touches. Each misses the TLB after a switch of process.

@@ -19,7 +19,7 @@ use crate::crash::context::{self, Route};
 use crate::editor::Editors;
 use crate::extensions::Extensions;
 use crate::host::Host;
-use crate::instance::{Instance, main_thread};
+use crate::instance::{Instance, main_thread, upgrade};
 use crate::server::slowness::Timer;
 use crate::sys::startup;
 
@@ -97,12 +97,14 @@ impl Member {
         source.on_main_thread(Place::Instantiate, move || {
             let timer = Timer::start(&load.plugin);
             startup::set_locale(&load.locale);
+            let port_map = upgrade::follow(host, &mut load)?;
             let extensions = Arc::new(Extensions::new(host, &load));
             let options = Array::new(std::mem::take(&mut load.options));
             let features = extensions.features(host, &load.features, options);
             let worker = extensions.worker;
             let instance = Arc::new(
-                Instance::load(host, load, features, fpu).inspect_err(|_| worker.clear())?,
+                Instance::load(host, load, port_map, features, fpu)
+                    .inspect_err(|_| worker.clear())?,
             );
             if let Some(timer) = timer {
                 timer.stop(&instance.description);

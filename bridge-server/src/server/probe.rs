@@ -7,15 +7,22 @@ use std::os::fd::AsFd;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
+use plugin_turtle::{Document, MANIFEST};
 use shm_protocol::formats::description::Probe;
 
 use crate::plugin::features::Features;
+use crate::plugin::generator;
 use crate::plugin::library::Library;
 
 pub fn run(binary: &Path, bundle: &Path, uris: &[OsString]) -> io::Result<()> {
     // Whatever the library prints must not get between the results.
     let mut results = File::from(io::stdout().as_fd().try_clone_to_owned()?);
     nix::unistd::dup2_stdout(io::stderr())?;
+    // A dynamic manifest's plugins exist only while it is open.
+    let manifest = Document::read(&bundle.join(MANIFEST));
+    for binary in manifest.iter().flat_map(plugin_turtle::generators) {
+        let _ = generator::generate(&binary, None);
+    }
     let library = Library::open(binary, bundle, Features::default());
     for uri in uris {
         let descriptor = library

@@ -12,6 +12,9 @@ use std::{fs, io};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use super::originals::EditorFile;
+use super::path_bytes;
+
 /// The format version that this release writes, and the newest that it reads.
 pub const FORMAT: u32 = 2;
 /// The name of the [`Index`] in a stub bundle.
@@ -31,9 +34,25 @@ pub struct Index {
     pub format: u32,
     /// The wrapped plugins, in the order of `lv2_descriptor`.
     pub plugins: Vec<Entry>,
+    /// The unwrapped plugins of the bundles that it displaces. The stub loads them into the host.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub siblings: Vec<Entry>,
+    /// The editors that it loads into the host for unwrapped plugins.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub editors: Vec<UnwrappedEditor>,
 }
 
-/// One wrapped plugin in an [`Index`].
+/// An original's editor in an [`Index`].
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct UnwrappedEditor {
+    /// Its URI, and where its library was at `wrap`.
+    #[serde(flatten)]
+    pub file: EditorFile,
+    /// The URIs of the siblings that have it.
+    pub plugins: Vec<String>,
+}
+
+/// One plugin in an [`Index`].
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Entry {
     /// The URI that the host sees.
@@ -105,9 +124,17 @@ pub struct Plugin {
     /// The original's minor and micro version, if it states them.
     pub version: Option<(u32, u32)>,
     /// The original's bundle folder.
+    #[serde(with = "path_bytes")]
     pub bundle: PathBuf,
     /// The original's library.
+    #[serde(with = "path_bytes")]
     pub binary: PathBuf,
+    /// The library of the dynamic manifest that declares the original, if one does.
+    #[serde(default, with = "path_bytes::optional")]
+    pub generator: Option<PathBuf>,
+    /// Whether the user chose this build over the one that hosts would load. Format 1 does not say.
+    #[serde(default)]
+    pub is_pinned: Option<bool>,
     /// The word size of `binary`: 32 or 64.
     pub bits: u8,
     /// The Turtle files that this description was read from.
@@ -135,6 +162,26 @@ pub struct Plugin {
 }
 
 impl Plugin {
+    /// Whether it is certain, without reading any Turtle, that this is still the build to load.
+    pub fn is_as_wrapped(&self) -> bool {
+        self.generator.is_none()
+            && !self.may_be_foreign()
+            && self.sources.iter().all(Source::is_current)
+    }
+
+    /// Whether the host is in a Flatpak, whose own build comes first: it fits the runtime's libraries.
+    pub fn may_be_foreign(&self) -> bool {
+        self.is_pinned != Some(true) && Path::new("/.flatpak-info").exists()
+    }
+
+    /// Asks for this process's word size where the original is out of sight, since that is the size
+    /// of any build that the host has itself.
+    pub fn suit_host(&mut self) {
+        if u32::from(self.bits) != usize::BITS && !self.bundle.exists() {
+            self.bits = if usize::BITS == 64 { 64 } else { 32 };
+        }
+    }
+
     /// Whether the original requires this feature.
     pub fn requires(&self, feature: &std::ffi::CStr) -> bool {
         lists(&self.required_features, feature)
@@ -184,6 +231,7 @@ pub(crate) fn lists(uris: &[String], uri: &std::ffi::CStr) -> bool {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Source {
     /// Where it is.
+    #[serde(with = "path_bytes")]
     pub path: PathBuf,
     /// Its size in bytes.
     pub size: u64,
@@ -385,6 +433,12 @@ pub enum OnFailure {
 }
 
 impl Index {
+    /// The wrapped plugin or the sibling with this URI.
+    pub fn entry(&self, uri: &[u8]) -> Option<&Entry> {
+        let mut entries = self.plugins.iter().chain(&self.siblings);
+        entries.find(|entry| entry.uri.as_bytes() == uri)
+    }
+
     /// Reads a stub bundle's index. The error names the file and the cause.
     pub fn read(bundle: &Path) -> Result<Self, String> {
         #[derive(Deserialize)]

@@ -28,6 +28,7 @@ pub struct Report {
     /// The original's minor and micro version, if it states them.
     pub version: Option<(u32, u32)>,
     /// The original's library.
+    #[serde(with = "super::path_bytes")]
     pub binary: PathBuf,
     /// The version of lv2bridge.
     pub bridge_version: String,

@@ -123,8 +123,10 @@ pub struct Description {
     /// What its widget is.
     pub kind: Kind,
     /// Its bundle folder.
+    #[serde(with = "crate::formats::path_bytes")]
     pub bundle: PathBuf,
     /// Its library.
+    #[serde(with = "crate::formats::path_bytes")]
     pub binary: PathBuf,
     /// Its `lv2:requiredFeature` values.
     pub required_features: Vec<String>,

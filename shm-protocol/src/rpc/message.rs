@@ -126,6 +126,7 @@ pub struct Load {
     /// The host's locale when it instantiated, which decides how a plugin prints and parses numbers.
     pub locale: CString,
     /// The folder for the files of checkpoints, to clear if the host dies.
+    #[serde(with = "crate::formats::path_bytes")]
     pub scratch: PathBuf,
 }
 

@@ -7,6 +7,7 @@ use end_to_end::{CORPUS, ChildHost, PATIENCE, Run, Sandbox};
 use lilv::World;
 use lilv::node::Node;
 use lilv::plugin::Plugin;
+use shm_protocol::formats::description::Index;
 
 const LV2: &str = "http://lv2plug.in/ns/lv2core#";
 /// The other packages with plugins that `scripts/test` installs.
@@ -126,7 +127,7 @@ fn view(world: &World, plugin: &Plugin) -> View {
     let editors = editors.iter().flat_map(|editors| editors.iter());
     View {
         binary: plugin.library_uri().map(token).unwrap_or_default(),
-        editors: sorted(editors.filter_map(|editor| editor.binary_uri())),
+        editors: sorted(editors.map(|editor| editor.uri())),
         required_event_ports,
         facts,
     }
@@ -150,7 +151,7 @@ fn views(folders: &[&Path]) -> BTreeMap<String, View> {
     plugins.iter().map(entry).collect()
 }
 
-/// Compares two views, and returns the URIs of the plugins that hosts now load a stub for.
+/// Compares two views, and returns the URIs of the plugins that are now wrapped.
 fn compare(before: &BTreeMap<String, View>, after: &BTreeMap<String, View>) -> BTreeSet<String> {
     assert_eq!(
         before.keys().collect::<Vec<_>>(),
@@ -164,7 +165,9 @@ fn compare(before: &BTreeMap<String, View>, after: &BTreeMap<String, View>) -> B
             .take(4)
             .collect();
         assert!(changed.is_empty(), "{uri}: {changed:#?}");
-        if after.binary.ends_with("/lv2bridge-stub.so>") {
+        let binary = Path::new(after.binary.trim_start_matches("<file://"));
+        let index = Index::read(binary.parent().unwrap()).ok();
+        if index.is_some_and(|index| index.plugins.iter().any(|entry| entry.uri == *uri)) {
             assert!(
                 after.editors.is_disjoint(&before.editors),
                 "{uri} keeps an editor in the host"
@@ -176,11 +179,7 @@ fn compare(before: &BTreeMap<String, View>, after: &BTreeMap<String, View>) -> B
                 before.required_event_ports, after.required_event_ports,
                 "{uri}"
             );
-            assert_eq!(
-                (&before.binary, &before.editors),
-                (&after.binary, &after.editors),
-                "{uri}"
-            );
+            assert_eq!(before.editors, after.editors, "{uri}");
         }
     }
     stubs

@@ -95,12 +95,12 @@ fn stale_and_orphaned_stubs() {
         "warning",
         &["stale", "lv2bridge sync"],
     );
-    edit(&amp.file("amp.ttl"), "\"gain\"", "\"volume\"");
+    edit(&amp.file("amp.ttl"), "lv2:ControlPort", "lv2:CVPort");
     assert_finds(
         &mut doctor(&sandbox),
         "stubs",
         "problem",
-        &["stale", "'volume'", "lv2bridge sync"],
+        &["stale", "'gain' changed its type", "lv2bridge sync"],
     );
     fs::remove_dir_all(amp.bundle).unwrap();
     assert_finds(

@@ -4,7 +4,6 @@ use std::fs;
 use std::path::Path;
 
 use end_to_end::{Run, Sandbox};
-use probe_host::{Host, Target};
 use shm_protocol::formats::description::{INDEX_FILE, STUB_FILE, server_file};
 
 use crate::amp::{self, Amp, URI};
@@ -64,7 +63,7 @@ fn stub_still_wins_after_a_sibling_has_got_a_higher_version() {
 }
 
 #[test]
-fn plugin_with_other_ports_does_not_run_until_sync() {
+fn upgrade_that_reorders_the_ports_plays_before_and_after_sync() {
     let swap = |file: &Path| {
         edit(file, "lv2:index 0", "lv2:index 9");
         edit(file, "lv2:index 1", "lv2:index 0");
@@ -84,13 +83,8 @@ fn plugin_with_other_ports_does_not_run_until_sync() {
         .set_modified(modified)
         .unwrap();
 
-    let stub = Target::stub(&stub_bundle(&sandbox), URI).unwrap();
-    let refusal = Host::full().instantiate(&stub).unwrap_err().to_string();
-    assert!(
-        refusal.contains("port 0 ('in') is now 'gain'") && refusal.contains("lv2bridge sync"),
-        "{refusal}"
-    );
-    run(&sandbox, &["list"], 0, &["lv2bridge sync"]);
+    amp::assert_bridged(&sandbox);
+    run(&sandbox, &["doctor"], 0, &["is stale"]);
     run(&sandbox, &["sync"], 0, &["Rebuilt", "1 changed"]);
     amp::assert_bridged(&sandbox);
     assert_eq!(wrapped(&sandbox)[0]["on_failure"], "bypass");

@@ -41,7 +41,8 @@ fn hosts_see_only_the_stubs_editor_and_siblings_keep_their_own() {
             stub.display()
         )
     );
-    assert!(editors(&sandbox, &format!("{FIXTURE}gtk3")).contains("/editor.so"));
+    let siblings = editors(&sandbox, &format!("{FIXTURE}gtk3"));
+    assert!(siblings.starts_with(FIXTURE) && siblings.contains("ui#Gtk3UI"));
 
     let file = Index::read(&stub).unwrap().plugins[0]
         .file

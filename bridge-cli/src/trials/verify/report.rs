@@ -34,6 +34,7 @@ pub struct Summary {
 pub struct Entry {
     uri: String,
     name: String,
+    #[serde(serialize_with = "shm_protocol::formats::path_bytes::serialize")]
     bundle: PathBuf,
     bits: Option<u8>,
     #[serde(flatten)]

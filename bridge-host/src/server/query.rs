@@ -1,0 +1,34 @@
+//! Runs a server for one answer, which it prints before it ends.
+
+use std::ffi::OsStr;
+use std::fs::File;
+use std::io::{self, Read, Seek};
+use std::time::Duration;
+
+use nix::sys::memfd::{MFdFlags, memfd_create};
+
+use super::process::{End, Server};
+use crate::sys::environment::Environment;
+use crate::sys::launch::Program;
+use crate::sys::process::lift;
+
+/// It may have to read every manifest from a slow disk.
+const LIMIT: Duration = Duration::from_secs(60);
+const LONGEST_OUTPUT: u64 = 1 << 24;
+
+/// All that the server and its loader printed, and how it ended.
+pub fn run(
+    program: &Program,
+    arguments: &[&OsStr],
+    environment: &Environment,
+) -> io::Result<(String, End)> {
+    let output = memfd_create(c"lv2bridge-query", MFdFlags::MFD_CLOEXEC)?;
+    let mut output = File::from(lift(output)?);
+    let pid = program.launch_for_output(arguments, &output, environment)?;
+    // It cannot be found if it has ended, and the host has reaped it.
+    let end = Server::find(pid).map_or(End::Unknown, |server| server.end(LIMIT));
+    let mut bytes = Vec::new();
+    output.rewind()?;
+    output.take(LONGEST_OUTPUT).read_to_end(&mut bytes)?;
+    Ok((String::from_utf8_lossy(&bytes).into_owned(), end))
+}

@@ -1,0 +1,46 @@
+//! Stores a path whatever its bytes, for `#[serde(with)]`.
+//!
+//! In JSON it is a string if it is UTF-8, as in format 1, and otherwise an array of its bytes.
+
+use std::ffi::OsString;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::path::{Path, PathBuf};
+
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+/// Writes a path.
+pub fn serialize<S: Serializer>(path: &Path, serializer: S) -> Result<S::Ok, S::Error> {
+    match path.to_str().filter(|_| serializer.is_human_readable()) {
+        Some(text) => serializer.serialize_str(text),
+        None => serializer.serialize_bytes(path.as_os_str().as_bytes()),
+    }
+}
+
+/// Reads a path in either form.
+pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<PathBuf, D::Error> {
+    let bytes = serde_bytes::ByteBuf::deserialize(deserializer)?;
+    Ok(OsString::from_vec(bytes.into_vec()).into())
+}
+
+/// The same for a path that may be absent.
+pub mod optional {
+    use super::{Deserialize, Deserializer, PathBuf, Serialize, Serializer};
+
+    #[derive(Serialize, Deserialize)]
+    struct Present(#[serde(with = "super")] PathBuf);
+
+    /// Writes a path, or that there is none.
+    pub fn serialize<S: Serializer>(
+        path: &Option<PathBuf>,
+        serializer: S,
+    ) -> Result<S::Ok, S::Error> {
+        path.clone().map(Present).serialize(serializer)
+    }
+
+    /// Reads that.
+    pub fn deserialize<'de, D: Deserializer<'de>>(
+        deserializer: D,
+    ) -> Result<Option<PathBuf>, D::Error> {
+        Ok(Option::<Present>::deserialize(deserializer)?.map(|Present(path)| path))
+    }
+}
