@@ -4,6 +4,7 @@ mod files;
 mod finding;
 pub mod lilv;
 mod machine;
+mod sandboxes;
 mod servers;
 mod stubs;
 
@@ -22,6 +23,9 @@ pub fn run(stub_folder: &Path) -> Vec<Finding> {
         findings.extend(lilv::precedence(&catalog));
         findings.extend(stubs::libraries(&catalog));
     }
+    findings.extend(lilv::scans(&catalog));
+    findings.extend(sandboxes::flatpak(&catalog));
+    findings.extend(sandboxes::services(&catalog));
     findings.push(lilv::version(&catalog));
     findings.extend(machine::mounts(&catalog, stub_folder));
     findings.extend(machine::limits());

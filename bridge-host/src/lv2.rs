@@ -2,6 +2,7 @@
 //! call the layers below.
 
 mod catalog;
+mod early_copies;
 mod editor;
 mod entry;
 mod original;

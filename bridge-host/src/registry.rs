@@ -1,6 +1,7 @@
 //! This library's live instances. While it has any, it answers on a status socket.
 
 mod status;
+mod unlinked_socket;
 
 use std::sync::{Arc, Mutex};
 

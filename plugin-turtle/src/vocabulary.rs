@@ -27,7 +27,9 @@ vocabulary! {
         VALUE = "value",
     }
     rdfs = "http://www.w3.org/2000/01/rdf-schema#" {
+        CLASS = "Class",
         LABEL = "label",
+        SUB_CLASS_OF = "subClassOf",
         SEE_ALSO = "seeAlso",
     }
     xsd = "http://www.w3.org/2001/XMLSchema#" {
@@ -44,6 +46,8 @@ vocabulary! {
     }
     lv2 = "http://lv2plug.in/ns/lv2core#" {
         PLUGIN = "Plugin",
+        FEATURE = "Feature",
+        EXTENSION_DATA_CLASS = "ExtensionData",
         INPUT_PORT = "InputPort",
         OUTPUT_PORT = "OutputPort",
         AUDIO_PORT = "AudioPort",
@@ -119,6 +123,7 @@ vocabulary! {
         STATE = "state",
     }
     ui = "http://lv2plug.in/ns/extensions/ui#" {
+        UI_CLASS = "UI",
         X11_UI = "X11UI",
         BINARY = "binary",
         PLUGIN = "plugin",

@@ -40,8 +40,10 @@ pub struct Target {
     /// Its URI.
     pub uri: String,
     /// Its library.
+    #[serde(with = "shm_protocol::formats::path_bytes")]
     pub binary: PathBuf,
     /// Its bundle folder.
+    #[serde(with = "shm_protocol::formats::path_bytes")]
     pub bundle: PathBuf,
     /// Its ports, by index.
     pub ports: Vec<Port>,

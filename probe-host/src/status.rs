@@ -1,5 +1,7 @@
 //! A client for the stubs' status sockets, which [`shm_protocol::rpc::status`] describes.
 
+mod namespaces;
+
 use std::collections::{BTreeSet, HashSet};
 use std::io::{self, Read, Write};
 use std::os::linux::net::SocketAddrExt;
@@ -20,13 +22,21 @@ const LONGEST_ANSWER: u64 = 64 << 20;
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Socket {
     name: String,
+    /// The way to it, if its name is not one in the caller's network namespace.
+    file: Option<PathBuf>,
 }
 
 impl Socket {
-    /// Sends one request and returns the answer.
+    /// Sends one request and returns the answer, with process ids as the caller sees them.
     pub fn ask(&self, request: &Request) -> io::Result<Vec<Instance>> {
-        let mut stream = UnixStream::connect_addr(&SocketAddr::from_abstract_name(&self.name)?)?;
-        if getsockopt(&stream, PeerCredentials)?.uid() != geteuid().as_raw() {
+        let mut stream = match &self.file {
+            // Its descriptor is gone once the host has closed its last instance.
+            Some(file) if !file.exists() => return Err(io::ErrorKind::ConnectionRefused.into()),
+            Some(file) => UnixStream::connect(file)?,
+            None => UnixStream::connect_addr(&SocketAddr::from_abstract_name(&self.name)?)?,
+        };
+        let host = getsockopt(&stream, PeerCredentials)?;
+        if host.uid() != geteuid().as_raw() {
             let cause = format!("{} belongs to another user", self.name);
             return Err(io::Error::new(io::ErrorKind::PermissionDenied, cause));
         }
@@ -35,13 +45,23 @@ impl Socket {
         stream.write_all((serde_json::to_string(request)? + "\n").as_bytes())?;
         let mut answer = Vec::new();
         stream.take(LONGEST_ANSWER).read_to_end(&mut answer)?;
-        Ok(serde_json::from_slice(&answer)?)
+        let mut instances: Vec<_> = serde_json::from_slice(&answer)?;
+        namespaces::translate(host.pid().unsigned_abs(), &mut instances);
+        Ok(instances)
     }
 }
 
 /// The sockets of all this user's hosts.
 pub fn sockets() -> io::Result<Vec<Socket>> {
-    listed(|_| true)
+    let (mut sockets, prefix) = (listed(|_| true)?, socket_prefix(geteuid().as_raw()));
+    for (id, file) in namespaces::socket_files() {
+        let name = format!("{prefix}{id}");
+        if sockets.iter().all(|known| known.name != name) {
+            let file = Some(file);
+            sockets.push(Socket { name, file });
+        }
+    }
+    Ok(sockets)
 }
 
 /// The sockets of one host.
@@ -62,6 +82,7 @@ fn listed(wanted: impl Fn(&str) -> bool) -> io::Result<Vec<Socket>> {
         let (inode, name) = (columns.next()?, columns.next()?.strip_prefix('@')?);
         (name.starts_with(&prefix) && wanted(inode)).then(|| Socket {
             name: name.to_owned(),
+            file: None,
         })
     };
     // A connection is listed under its listener's name.

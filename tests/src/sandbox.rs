@@ -15,7 +15,8 @@ use crate::{Run, lv2bridge, process};
 pub const SYSTEM_PLUGINS: &str = "/usr/lib/lv2";
 
 /// How the names of variables begin that lead to the user's folders and servers.
-const USERS_VARIABLES: [&str; 7] = [
+const USERS_VARIABLES: [&str; 8] = [
+    "FLATPAK_",
     "XDG_",
     "JACK_",
     "PIPEWIRE_",
@@ -124,6 +125,7 @@ impl Sandbox {
             .env("XDG_DATA_HOME", self.data_home())
             .env("XDG_RUNTIME_DIR", self.path("run"))
             .env("XDG_STATE_HOME", self.path("state"))
+            .env("FLATPAK_SYSTEM_DIR", self.path("flatpak"))
             .env("LV2_PATH", self.lv2_path())
             .env("JACK_DEFAULT_SERVER", "lv2bridge-test-none")
             .env("JACK_NO_START_SERVER", "1");

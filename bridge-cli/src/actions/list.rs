@@ -9,7 +9,7 @@ use shm_protocol::formats::sharing::{self, Placement, Reason};
 
 use crate::alongside::original_uri;
 use crate::catalog::{Catalog, Original};
-use crate::search_path;
+use crate::search_path::{self, flatpak};
 use crate::stub_bundle::{Member, Stub};
 
 /// What is installed.
@@ -29,6 +29,8 @@ pub struct Row {
     pub wrapped: bool,
     pub original_uri: String,
     pub bundle: Option<String>,
+    /// Whether that bundle is part of a Flatpak extension.
+    pub flatpak: bool,
     pub stub: Option<String>,
     pub host_bits: Option<u8>,
     #[serde(flatten)]
@@ -68,7 +70,8 @@ fn rows(catalog: &Catalog) -> Vec<Row> {
             .filter(|(_, member)| member.entry.uri == build.uri);
         same.into_iter().any(|(_, member)| {
             member.plugin.as_ref().map_or(true, |plugin| {
-                search_path::is_same(&plugin.bundle, &build.bundle)
+                // In a Flatpak host, the stub bridges that host's own build.
+                flatpak::holds(&build.bundle) || search_path::is_same(&plugin.bundle, &build.bundle)
             })
         })
     };
@@ -94,6 +97,7 @@ fn original_row(catalog: &Catalog, build: &Original) -> Row {
         wrapped: false,
         original_uri: build.uri.clone(),
         bundle: Some(shown(&build.bundle)),
+        flatpak: flatpak::holds(&build.bundle),
         stub: None,
         host_bits: None,
         settings: None,
@@ -122,6 +126,7 @@ fn wrapped_row(stub: &Stub, member: &Member) -> Row {
         wrapped: true,
         original_uri: original_uri(&member.entry.uri).to_owned(),
         bundle: plugin.ok().map(|plugin| shown(&plugin.bundle)),
+        flatpak: plugin.is_ok_and(|plugin| flatpak::holds(&plugin.bundle)),
         stub: Some(shown(&stub.folder)),
         host_bits: stub.host_bits(),
         settings: plugin.ok().map(|plugin| plugin.settings.clone()),

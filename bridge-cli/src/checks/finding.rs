@@ -16,6 +16,9 @@ pub enum Check {
     Memlock,
     Server,
     Files,
+    Scan,
+    Flatpak,
+    Service,
 }
 
 /// How bad a finding is.

@@ -1,14 +1,16 @@
 //! Whether hosts can find the stubs, and the stubs their originals.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
+use plugin_turtle::{Bundle, Library};
 use rayon::prelude::*;
 use shm_protocol::formats::description::{Plugin, server_file};
 
 use super::finding::{Check, Finding, Level};
 use crate::catalog::Catalog;
-use crate::search_path;
+use crate::search_path::{self, flatpak};
 use crate::stub::{Plan, Request, probe};
 use crate::stub_bundle::{Member, Stub};
 use crate::text::count;
@@ -52,10 +54,16 @@ pub fn freshness(catalog: &Catalog) -> Vec<Finding> {
         let finding = |level, message| Check::Stubs.found(level, message, run_on(stub, "sync"));
         let mut found: Vec<_> = faults.map(|fault| finding(Level::Problem, fault)).collect();
         if found.is_empty() && !Plan::renewing(catalog, stub).is_current(catalog) {
-            let message = format!(
+            let mut message = format!(
                 "{} is stale: a plugin or lv2bridge has changed since it was made",
                 stub.folder.display()
             );
+            if let [first, others @ ..] = &hidden(catalog, stub)[..] {
+                message += &match others.len() {
+                    0 => format!(". Hosts do not see <{first}>"),
+                    more => format!(". Hosts do not see <{first}> and {}", count(more, "other")),
+                };
+            }
             found.push(finding(Level::Warning, message));
         }
         found
@@ -65,6 +73,22 @@ pub fn freshness(catalog: &Catalog) -> Vec<Finding> {
         found.collect(),
         format!("No stub is stale or orphaned ({checked})"),
     )
+}
+
+/// The plugins that have come into a bundle since a stub displaced it.
+fn hidden<'a>(catalog: &'a Catalog, stub: &Stub) -> Vec<&'a String> {
+    let mut own = Library::default();
+    if own.add(&stub.folder).is_err() {
+        return Vec::new();
+    }
+    let own = &own.bundles()[0];
+    let is_displaced = |bundle: &Bundle| bundle.plugins.iter().any(|uri| own.declares(uri));
+    let hidden: BTreeSet<_> = (catalog.library.bundles().iter())
+        .filter(|bundle| catalog.is_seen_by_hosts(&bundle.folder) && is_displaced(bundle))
+        .flat_map(|bundle| &bundle.plugins)
+        .filter(|uri| !own.declares(uri) && catalog.declaring(uri).all(is_displaced))
+        .collect();
+    hidden.into_iter().collect()
 }
 
 /// Why a member cannot run until `sync`.
@@ -91,7 +115,10 @@ pub fn libraries(catalog: &Catalog) -> Vec<Finding> {
     let mut by_binary = BTreeMap::<_, (&Stub, Vec<_>)>::new();
     for (stub, plugin) in catalog.wrapped() {
         // A stub that no longer fits its original has been reported.
-        if let Ok(binary) = plugin_turtle::current_binary(plugin) {
+        // A Flatpak build needs its runtime's libraries, which are not here.
+        if let Ok(binary) = plugin_turtle::current_binary(plugin)
+            && !flatpak::holds(&binary)
+        {
             let sharing = by_binary
                 .entry((&stub.folder, binary.clone()))
                 .or_insert((stub, Vec::new()));
@@ -126,7 +153,17 @@ pub fn libraries(catalog: &Catalog) -> Vec<Finding> {
 /// The name of each plugin that does not load, with the cause and the remedy.
 fn load<'a>(stub: &Stub, plugins: &'a [Plugin]) -> Vec<(&'a str, String)> {
     let server = stub.folder.join(server_file(plugins[0].bits));
-    let answers = if server.exists() {
+    let mode = server.metadata().map(|file| file.permissions().mode());
+    let answers = if mode.is_ok_and(|mode| mode & 0o111 == 0) {
+        let shown = server.display();
+        Err(format!(
+            "{shown} is not executable. {}",
+            run_on(stub, "sync")
+        ))
+    } else if server.exists() && crate::binary::word_size(&server).is_err() {
+        let shown = server.display();
+        Err(format!("{shown} is damaged. {}", run_on(stub, "sync")))
+    } else if server.exists() {
         (crate::binary::word_size(&plugins[0].binary))
             .and_then(|_| probe::run(&server, &plugins.iter().collect::<Vec<_>>()))
     } else {
@@ -135,6 +172,16 @@ fn load<'a>(stub: &Stub, plugins: &'a [Plugin]) -> Vec<(&'a str, String)> {
             server.display(),
             run_on(stub, "sync")
         ))
+    };
+    let is_short = |answers: &probe::Answers| answers.probes.len() < plugins.len();
+    let answers = match answers {
+        Ok(answers) if is_short(&answers) && !probe::starts(&server) => Err(format!(
+            "{} is damaged: it {}. {}",
+            server.display(),
+            answers.ending,
+            run_on(stub, "sync")
+        )),
+        answers => answers,
     };
     let failure = |plugin: &'a Plugin| {
         let cause = match &answers {

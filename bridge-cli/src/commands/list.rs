@@ -62,5 +62,6 @@ fn cells(row: &Row) -> [String; 4] {
         (None, _) => (if row.wrapped { "yes" } else { "no" }).to_owned(),
     };
     let bits = row.bits.map_or("?".to_owned(), |bits| bits.to_string());
-    [row.name.clone(), bits, wrapped, row.uri.clone()]
+    let origin = if row.flatpak { " (Flatpak)" } else { "" };
+    [row.name.clone() + origin, bits, wrapped, row.uri.clone()]
 }

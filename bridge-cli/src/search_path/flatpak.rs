@@ -7,6 +7,8 @@ use plugin_turtle::search_path::subfolders;
 
 /// How the names of plugin extensions begin.
 const EXTENSION: &str = "org.freedesktop.LinuxAudio.Plugins.";
+/// The runtime whose branch an extension shares.
+const RUNTIME: &str = "org.freedesktop.Platform";
 
 /// The folders that hold the user's runtimes and the system's.
 fn runtime_folders() -> Vec<PathBuf> {
@@ -53,4 +55,25 @@ pub fn plugin_folders() -> Vec<PathBuf> {
 /// Whether a bundle is part of a Flatpak installation, and so built for a runtime's libraries.
 pub fn holds(bundle: &Path) -> bool {
     (runtime_folders().iter()).any(|folder| bundle.starts_with(folder))
+}
+
+/// The branch of the runtime or extension that holds this path.
+fn branch(path: &Path) -> Option<&str> {
+    let link = path.ancestors().find(|folder| folder.ends_with("active"))?;
+    link.parent()?.file_name()?.to_str()
+}
+
+/// The name and the library folder of each runtime for which plugin extensions are installed.
+pub fn runtimes() -> Vec<(String, PathBuf)> {
+    let extensions = plugin_folders();
+    let runtime = |files: PathBuf| {
+        let is_used = |own: &&str| extensions.iter().any(|it| branch(it) == Some(own));
+        let name = format!("{RUNTIME} {}", branch(&files).filter(is_used)?);
+        Some((
+            name,
+            files.join(format!("lib/{}-linux-gnu", env::consts::ARCH)),
+        ))
+    };
+    let installed = deployed(|name| name == RUNTIME).into_iter();
+    installed.filter_map(runtime).collect()
 }

@@ -126,14 +126,26 @@ impl OriginalEditors {
     pub fn hide(&self, writer: &mut Writer, member: &str) {
         let editors = self.0.iter().filter(|(_, it)| it.members.contains(member));
         for (number, (uri, editor)) in editors.enumerate() {
-            let blank = |name: &str, part| (name.into(), Node::Blank(u32::MAX - part, number));
-            let properties = match editor.is_only_for_members() {
-                // Where the original states `lv2:binary` too, lilv 0.24 takes either value. It takes
-                // either type as well, and one blank among the two is enough.
-                true => vec![blank(lv2::BINARY, 1), blank(rdf::TYPE, 2)],
-                false => vec![link(lv2::BINARY, STUB_FILE)],
-            };
-            writer.add(&Node::named(uri), &properties, &Graph::default());
+            let (subject, nothing) = (Node::named(uri), Graph::default());
+            if !editor.is_only_for_members() {
+                writer.add(&subject, &[link(lv2::BINARY, STUB_FILE)], &nothing);
+                continue;
+            }
+            let blank = |part: u32| Node::Blank(u32::MAX - 1 - part, number);
+            writer.add(&subject, &[(lv2::BINARY.into(), blank(0))], &nothing);
+            // Of several values, lilv 0.24 takes whichever has the lowest address. So an original's
+            // `lv2:binary` can only be outnumbered, and its type too, for one blank among the two is enough.
+            if editor.graph.object(&subject, lv2::BINARY).is_some() {
+                for part in 1..=4 {
+                    let (binary, class) = (blank(2 * part), blank(2 * part + 1));
+                    let blanks = [
+                        (lv2::BINARY.into(), binary),
+                        (rdf::TYPE.into(), class.clone()),
+                    ];
+                    writer.add(&subject, &blanks, &nothing);
+                    writer.add(&class, &[link(rdf::TYPE, rdfs::CLASS)], &nothing);
+                }
+            }
         }
     }
 

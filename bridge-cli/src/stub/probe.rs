@@ -7,6 +7,7 @@ use std::process::Command;
 use std::time::Duration;
 
 use shm_protocol::formats::description::{Plugin, Probe};
+use shm_protocol::formats::originals::USAGE_START;
 
 use crate::payload::child::{Finished, finish};
 
@@ -56,6 +57,11 @@ pub fn run(server: &Path, plugins: &[&Plugin]) -> Result<Answers, String> {
         *cause = with_remedy(cause, first);
     }
     Ok(Answers { probes, ending })
+}
+
+/// Whether a server gets as far as reading its arguments.
+pub fn starts(server: &Path) -> bool {
+    finish(&mut Command::new(server), PATIENCE).is_ok_and(|it| it.errors.contains(USAGE_START))
 }
 
 /// Why a server that exists could not be started, and the remedy.

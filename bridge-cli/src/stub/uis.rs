@@ -150,6 +150,22 @@ impl Editor {
                 .map(|(_, copy)| (ui::PORT_NOTIFICATION.into(), copy.clone())),
         );
         writer.add(&subject, &properties, &nothing);
+        // `lv2_validate` knows only LV2's own vocabulary.
+        for (term, predicate, class) in [
+            (
+                uris::PROGRAMS_INTERFACE,
+                rdf::TYPE,
+                lv2::EXTENSION_DATA_CLASS,
+            ),
+            (uris::EXTERNAL_HOST, rdf::TYPE, lv2::FEATURE),
+            (uris::EXTERNAL_WIDGET, rdf::TYPE, rdfs::CLASS),
+            (uris::EXTERNAL_WIDGET, rdfs::SUB_CLASS_OF, ui::UI_CLASS),
+        ] {
+            let term = Node::named(text(term));
+            if properties.iter().any(|(_, object)| *object == term) {
+                writer.add(&term, &[link(predicate, class)], &nothing);
+            }
+        }
         for (wish, copy) in notifications {
             let mut properties: Vec<_> = self.graph.properties(wish).cloned().collect();
             properties.retain(|(predicate, _)| **predicate != *ui::PLUGIN);

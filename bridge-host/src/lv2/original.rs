@@ -1,6 +1,6 @@
 //! Finds an original and loads it into the host's own process, as the host would without the stub.
 
-use std::ffi::{CStr, CString, c_char, c_void};
+use std::ffi::{CStr, CString, c_char, c_int, c_void};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
@@ -26,6 +26,7 @@ pub fn locate(stub_bundle: &Path, uri: &str, plugin: &Plugin) -> Result<Located,
         return Ok(Located {
             bundle: plugin.bundle.clone(),
             binary: plugin.binary.clone(),
+            generator: None,
             has_same_ports: true,
             editors: Vec::new(),
         });
@@ -83,6 +84,34 @@ impl Library {
     }
 }
 
+/// Opens a dynamic manifest for good, since its plugins exist only while it is open. lilv has closed
+/// it if the stub declares all of them, and otherwise still has its library loaded.
+fn open_generator(binary: &Path) -> Result<(), String> {
+    type Open = unsafe extern "C" fn(*mut *mut c_void, *const *const LV2_Feature) -> c_int;
+    type GetSubjects = unsafe extern "C" fn(*mut c_void, *mut libc::FILE) -> c_int;
+    static NO_FEATURES: [usize; 1] = [0];
+    let name = CString::new(binary.as_os_str().as_bytes()).unwrap_or_default();
+    // SAFETY: the name is terminated, the symbols have the types that the extension gives them, and
+    // the features are an empty array.
+    unsafe {
+        if !libc::dlopen(name.as_ptr(), libc::RTLD_LAZY | libc::RTLD_NOLOAD).is_null() {
+            return Ok(());
+        }
+        let (library, mut handle) = (Library::open(binary)?, std::ptr::null_mut());
+        let open = library.function::<Open>(c"lv2_dyn_manifest_open");
+        if open.is_none_or(|open| open(&mut handle, NO_FEATURES.as_ptr().cast()) != 0) {
+            return Err("its dynamic manifest refuses to open".to_owned());
+        }
+        let subjects = library.function::<GetSubjects>(c"lv2_dyn_manifest_get_subjects");
+        let nowhere = libc::fopen(c"/dev/null".as_ptr(), c"we".as_ptr());
+        if !nowhere.is_null() {
+            subjects.map(|subjects| subjects(handle, nowhere));
+            libc::fclose(nowhere);
+        }
+    }
+    Ok(())
+}
+
 /// # Safety
 /// `text` is null or a terminated string.
 unsafe fn is(text: *const c_char, uri: &str) -> bool {
@@ -113,6 +142,9 @@ pub unsafe fn plugin(
     uri: &str,
     features: *const *const LV2_Feature,
 ) -> Result<Loaded<LV2_Descriptor>, String> {
+    if let Some(generator) = &located.generator {
+        open_generator(generator)?;
+    }
     let (library, bundle) = (
         Library::open(&located.binary)?,
         bundle_text(&located.bundle),

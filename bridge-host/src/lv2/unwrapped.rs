@@ -5,6 +5,7 @@
 //! copies its functions into the descriptor that the host holds. From then on only `instantiate`
 //! passes through the stub, and a handle is the original's own.
 
+use std::any::Any;
 use std::cell::UnsafeCell;
 use std::ffi::{CStr, CString, c_char, c_void};
 use std::path::{Path, PathBuf};
@@ -17,6 +18,7 @@ use shm_protocol::formats::description::{Entry, Plugin, UnwrappedEditor};
 use shm_protocol::formats::originals::Located;
 use shm_protocol::lock;
 
+use super::early_copies::{self, EDITORS, PLUGINS};
 use super::entry::{self, ExtensionData};
 use super::original::{self, Loaded};
 use crate::host::Host;
@@ -30,7 +32,10 @@ const NUMBERED: usize = 512;
 static ALL: Mutex<Vec<Arc<dyn Extensible>>> = Mutex::new(Vec::new());
 static IS_ANY_LOADED: AtomicBool = AtomicBool::new(false);
 
-trait Extensible: Send + Sync {
+trait Extensible: Any + Send + Sync {
+    /// Its descriptor's `URI` field, by whose address even a copy of the descriptor is known.
+    fn uri(&self) -> *const c_char;
+
     /// Loads it if need be, and gives the `extension_data` that it then has.
     fn extension_data(&self) -> Option<ExtensionData>;
 }
@@ -63,6 +68,12 @@ unsafe fn ask(number: usize, uri: *const c_char) -> *const c_void {
     });
     // SAFETY: the caller passes on the host's URI.
     function.map_or(ptr::null(), |function| unsafe { function(uri) })
+}
+
+/// The one whose descriptor has this `URI` field.
+fn with_uri<T: Extensible>(uri: *const c_char) -> Option<Arc<T>> {
+    let found: Arc<dyn Any + Send + Sync> = lock(&ALL).iter().find(|it| it.uri() == uri)?.clone();
+    found.downcast().ok()
 }
 
 /// Frees all, and says so, unless an original was loaded: a host that exits may still be running it.
@@ -105,9 +116,7 @@ enum Way {
 }
 
 /// An unwrapped plugin from a bundle that the stub displaces.
-#[repr(C)]
 pub struct Sibling {
-    /// It comes first, so that it has the sibling's address.
     descriptor: UnsafeCell<LV2_Descriptor>,
     uri: CString,
     stub_bundle: PathBuf,
@@ -125,9 +134,14 @@ impl Sibling {
         let uri = CString::new(entry.uri.as_str()).ok()?;
         Some(number(|extension_data| Self {
             descriptor: UnsafeCell::new(LV2_Descriptor {
+                URI: uri.as_ptr(),
                 instantiate: Some(instantiate),
+                connect_port: Some(early_copies::connect_port),
+                activate: Some(early_copies::activate),
+                run: Some(early_copies::run),
+                deactivate: Some(early_copies::deactivate),
+                cleanup: Some(early_copies::cleanup),
                 extension_data: Some(extension_data),
-                ..entry::descriptor(&uri, &[])
             }),
             uri,
             stub_bundle: stub_bundle.to_owned(),
@@ -179,6 +193,10 @@ impl Sibling {
 }
 
 impl Extensible for Sibling {
+    fn uri(&self) -> *const c_char {
+        self.uri.as_ptr()
+    }
+
     fn extension_data(&self) -> Option<ExtensionData> {
         static NO_FEATURES: [usize; 1] = [0];
         // SAFETY: the array is empty. Once a way is chosen, the descriptor is no longer being written.
@@ -198,8 +216,10 @@ unsafe extern "C" fn instantiate(
     // SAFETY: the host passes a sibling's descriptor, and its features. A bridged sibling's
     // descriptor changes only in `extension_data`, which is one aligned word.
     guard(ptr::null_mut(), || unsafe {
-        let sibling = &*descriptor.cast::<Sibling>();
-        match sibling.way(features) {
+        let Some(sibling) = with_uri::<Sibling>((*descriptor).URI) else {
+            return ptr::null_mut();
+        };
+        let handle = match sibling.way(features) {
             Ok(Way::InHost(loaded)) => entry::instantiate_original(loaded, rate, features),
             Ok(Way::Bridged) => entry::bridge(sibling.wrapped(), rate, features, |interfaces| {
                 let field = &raw mut (*sibling.descriptor.get()).extension_data;
@@ -209,16 +229,15 @@ unsafe extern "C" fn instantiate(
                 complain(features, &reason);
                 ptr::null_mut()
             }
-        }
+        };
+        PLUGINS.add(handle, sibling.descriptor())
     })
 }
 
 /// An original's editor that some unwrapped plugin has.
-#[repr(C)]
 pub struct Editor {
-    /// It comes first, so that it has the editor's address.
     descriptor: UnsafeCell<LV2UI_Descriptor>,
-    _uri: CString,
+    uri: CString,
     listed: UnwrappedEditor,
     /// The siblings that have it. It must come from the same build as they do.
     plugins: Vec<Arc<Sibling>>,
@@ -236,11 +255,13 @@ impl Editor {
         let has_it = |sibling: &&Arc<Sibling>| listed.plugins.contains(&sibling.entry.uri);
         Some(number(|extension_data| Self {
             descriptor: UnsafeCell::new(LV2UI_Descriptor {
+                URI: uri.as_ptr(),
                 instantiate: Some(instantiate_editor),
+                cleanup: Some(early_copies::cleanup_editor),
+                port_event: Some(early_copies::port_event),
                 extension_data: Some(extension_data),
-                ..super::editor::descriptor(&uri)
             }),
-            _uri: uri,
+            uri,
             listed: listed.clone(),
             plugins: all.iter().filter(has_it).cloned().collect(),
             loaded: Mutex::new(None),
@@ -296,6 +317,10 @@ impl Editor {
 }
 
 impl Extensible for Editor {
+    fn uri(&self) -> *const c_char {
+        self.uri.as_ptr()
+    }
+
     fn extension_data(&self) -> Option<ExtensionData> {
         let found = self.plugins.iter().find_map(|it| it.locate().ok());
         let loaded = self.load(found.map(|(_, located)| located)).ok()?;
@@ -314,8 +339,10 @@ unsafe extern "C" fn instantiate_editor(
 ) -> *mut c_void {
     // SAFETY: the host passes such an editor's descriptor, a URI, and all else that the original needs.
     guard(ptr::null_mut(), || unsafe {
-        let editor = &*descriptor.cast::<Editor>();
-        match editor.load_for(&CStr::from_ptr(plugin).to_string_lossy()) {
+        let Some(editor) = with_uri::<Editor>((*descriptor).URI) else {
+            return ptr::null_mut();
+        };
+        let handle = match editor.load_for(&CStr::from_ptr(plugin).to_string_lossy()) {
             Ok(Loaded { descriptor, bundle }) => {
                 let bundle = bundle.as_ptr();
                 descriptor
@@ -330,6 +357,7 @@ unsafe extern "C" fn instantiate_editor(
                 complain(features, &reason);
                 ptr::null_mut()
             }
-        }
+        };
+        EDITORS.add(handle, editor.descriptor())
     })
 }

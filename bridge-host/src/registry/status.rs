@@ -1,20 +1,21 @@
 //! Answers `lv2bridge status` and `lv2bridge restart`.
 
 use std::io::{self, BufRead, BufReader, Read, Write};
-use std::os::fd::{AsFd, AsRawFd};
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use nix::poll::{PollFd, PollFlags, poll};
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::socket::{Shutdown, getsockopt, shutdown, sockopt::PeerCredentials};
 use nix::unistd::geteuid;
 use shm_protocol::formats::sharing::Placement;
 use shm_protocol::rpc::status::{self, Handoffs, Request, Wait};
 use shm_protocol::sys::clock;
 
+use super::unlinked_socket;
 use crate::instance::Instance;
 use crate::server::inbox::Trigger;
 use crate::sys::process::lift;
@@ -25,25 +26,26 @@ const CLIENT_LIMIT: Duration = Duration::from_secs(1);
 const MAX_REQUEST_SIZE: u64 = 1 << 16;
 
 pub struct Listener {
-    socket: Arc<UnixListener>,
+    /// The abstract socket, and then the one with a file if that could be made.
+    sockets: Arc<[UnixListener]>,
+    _file: Option<OwnedFd>,
     thread: Option<Thread>,
 }
 
 impl Listener {
     /// `instances` gives those to tell of.
     pub fn start(instances: fn() -> Vec<Arc<Instance>>) -> io::Result<Self> {
-        let name = format!(
-            "{}{}-{:x}",
-            status::socket_prefix(geteuid().as_raw()),
-            std::process::id(),
-            clock::now().as_nanos()
-        );
+        let id = format!("{}-{:x}", std::process::id(), clock::now().as_nanos());
+        let name = status::socket_prefix(geteuid().as_raw()) + &id;
         let socket = UnixListener::bind_addr(&SocketAddr::from_abstract_name(name)?)?;
-        let socket = Arc::new(UnixListener::from(lift(socket.into())?));
-        let listening = Arc::clone(&socket);
+        let socket = UnixListener::from(lift(socket.into())?);
+        let (second, file) = unlinked_socket::bind(&id).unzip();
+        let sockets: Arc<[_]> = [socket].into_iter().chain(second).collect();
+        let listening = Arc::clone(&sockets);
         let thread = Thread::spawn(c"lv2bridge-status", move || listen(&listening, instances))?;
         Ok(Self {
-            socket,
+            sockets,
+            _file: file,
             thread: Some(thread),
         })
     }
@@ -51,12 +53,14 @@ impl Listener {
 
 impl Drop for Listener {
     fn drop(&mut self) {
-        let _ = shutdown(self.socket.as_raw_fd(), Shutdown::Both);
+        for socket in self.sockets.iter() {
+            let _ = shutdown(socket.as_raw_fd(), Shutdown::Both);
+        }
         self.thread.take().into_iter().for_each(Thread::join);
     }
 }
 
-fn listen(socket: &UnixListener, instances: fn() -> Vec<Arc<Instance>>) {
+fn listen(sockets: &[UnixListener], instances: fn() -> Vec<Arc<Instance>>) {
     const PASSING: [i32; 5] = [
         libc::EMFILE,
         libc::ENFILE,
@@ -64,7 +68,18 @@ fn listen(socket: &UnixListener, instances: fn() -> Vec<Arc<Instance>>) {
         libc::ENOBUFS,
         libc::ECONNABORTED,
     ];
+    let watch = |socket| PollFd::new(UnixListener::as_fd(socket), PollFlags::POLLIN);
+    let mut watched: Vec<_> = sockets.iter().map(watch).collect();
     loop {
+        let ready = poll(&mut watched, PollTimeout::NONE);
+        if ready == Err(nix::Error::EINTR) {
+            continue;
+        }
+        let ready = ready
+            .ok()
+            .and_then(|_| watched.iter().position(|it| it.any() != Some(false)));
+        // A host that has lowered its limit of descriptors makes `poll` fail.
+        let socket = &sockets[ready.unwrap_or(0)];
         match socket.accept() {
             Ok((client, _)) => {
                 if let Err(panic) = thread::catch(|| drop(answer(&client, instances))) {

@@ -23,6 +23,7 @@ pub fn locate(stub_bundle: &Path, uri: &OsStr) -> io::Result<()> {
         Ok(Located {
             bundle: build.plugin.bundle,
             binary: build.plugin.binary,
+            generator: build.plugin.generator,
             has_same_ports: build.ports.is_none(),
             editors: (editors.map(|(uri, binary)| EditorFile { uri, binary })).collect(),
         })

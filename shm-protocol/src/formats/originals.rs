@@ -27,6 +27,9 @@ pub struct Located {
     /// Its library.
     #[serde(with = "path_bytes")]
     pub binary: PathBuf,
+    /// The library of the dynamic manifest that declares it, if one does.
+    #[serde(with = "path_bytes::optional")]
+    pub generator: Option<PathBuf>,
     /// Whether a host that has read the stub's Turtle can connect it directly.
     pub has_same_ports: bool,
     /// Its editors, if they may have moved.

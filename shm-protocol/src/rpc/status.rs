@@ -4,6 +4,10 @@
 //! with its process. A client finds these in `/proc/net/unix` by [`socket_prefix`], sends one
 //! [`Request`] as a line of JSON, and reads a JSON array of [`Instance`] up to the end of the stream.
 //! Abstract sockets have no permissions, so both ends check `SO_PEERCRED` for their own user.
+//!
+//! For a client in another network namespace, the stub also listens on a socket whose file is deleted.
+//! A client finds that among the host's descriptors in `/proc`, by [`FILE_PREFIX`]. Both names end in
+//! the same id. A stub tells the process ids of its own namespace.
 
 use serde::{Deserialize, Serialize};
 
@@ -14,6 +18,9 @@ use crate::formats::sharing::{Placement, Reason};
 pub fn socket_prefix(uid: u32) -> String {
     format!("lv2bridge/{uid}/status/")
 }
+
+/// How the names of the status sockets' files begin.
+pub const FILE_PREFIX: &str = "lv2bridge-status-";
 
 /// What a client asks.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -1,5 +1,9 @@
 //! Bundles as people have them.
 
+mod citizenship;
+mod discovery;
+mod sandboxes;
+
 use std::fs;
 use std::os::unix::fs::symlink;
 

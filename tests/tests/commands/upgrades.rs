@@ -1,5 +1,8 @@
 //! Stubs after their original, or lv2bridge itself, has changed.
 
+mod builds;
+mod ports;
+
 use std::fs;
 use std::path::Path;
 

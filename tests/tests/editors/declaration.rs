@@ -2,9 +2,10 @@
 
 use std::fs;
 
-use end_to_end::{FIXTURE, Fixture, Run, Sandbox};
+use end_to_end::{FIXTURE, Fixture, Run, Sandbox, process};
 use shm_protocol::formats::description::Index;
 
+use crate::studio::Studio;
 use crate::wrap;
 
 /// The part of `lv2info`'s output that lists editors, on one line.
@@ -78,4 +79,38 @@ fn editor_that_cannot_be_carried_is_named_and_its_plugin_is_wrapped_without_it()
         );
         assert_eq!(editors(&sandbox, &uri), "");
     }
+}
+
+#[test]
+fn siblings_editor_runs_in_the_host_with_its_own_instance() {
+    let sandbox = Sandbox::new();
+    let (fixture, _) = wrap(&sandbox, "x11", 64, "");
+    let studio = Studio::open(&sandbox, &format!("jalv.gtk3 --no-menu {FIXTURE}twin"));
+    fixture.order("idle", "write 0.5");
+    fixture.await_line("done write 0.5");
+    assert!(sandbox.servers().is_empty());
+    assert!(process::mappings(studio.jalv.pid()).contains("editor.lv2/editor.so"));
+    studio.close();
+}
+
+#[test]
+fn editor_and_host_agree_on_ports_after_an_upgrade_has_moved_them() {
+    let sandbox = Sandbox::new();
+    let fixture = Fixture::install(&sandbox, "editor", 64);
+    let (manifest, uri) = (fixture.bundle.join("manifest.ttl"), format!("{FIXTURE}x11"));
+    let upgrade = fs::read_to_string(&manifest).unwrap();
+    let earlier = (upgrade.replace("index 0 ; lv2:symbol \"gain", "index 1 ; lv2:symbol \"gain"))
+        .replace(
+            "index 1 ; lv2:symbol \"secret",
+            "index 0 ; lv2:symbol \"secret",
+        );
+    assert_ne!(earlier, upgrade);
+    fs::write(&manifest, earlier).unwrap();
+    sandbox.wrap(&[&uri]);
+    fs::write(&manifest, upgrade).unwrap();
+    let studio = Studio::open(&sandbox, &format!("jalv.gtk3 {uri}"));
+    fixture.order("idle", "write 0.5");
+    fixture.await_line("done write 0.5");
+    assert_eq!(studio.value("gain"), 0.5);
+    studio.close();
 }
