@@ -58,7 +58,7 @@ fn page(rows: &[Row]) -> String {
         return "No wrapped plugin is running.".to_owned();
     }
     let heading = [
-        "PLUGIN", "HOST", "SERVER", "STATE", "MODE", "RESTARTS", "MISSED", "LOAD", "MEMORY", "ID",
+        "PLUGIN", "HOST", "SERVER", "STATE", "MODE", "RESTARTS", "MISSED", "LOAD", "MEMORY", "ID", "WAIT", "SPIN/LEND",
     ];
     let mut page = terminal::table(heading, rows.iter().map(cells));
     for Row { instance, .. } in rows {
@@ -90,7 +90,9 @@ fn page(rows: &[Row]) -> String {
     page
 }
 
-fn cells(Row { instance, memory }: &Row) -> [String; 10] {
+fn cells(Row { instance, memory }: &Row) -> [String; 12] {
+let (spin, lend) = (instance.handoffs.spin as f64, instance.handoffs.lend as f64);
+let share = |blocks: f64| 100.0 * blocks / (spin + lend);
     let or_dash = |text: Option<String>| text.unwrap_or_else(|| "-".to_owned());
     [
         instance.name.clone(),
@@ -109,5 +111,7 @@ fn cells(Row { instance, memory }: &Row) -> [String; 10] {
         format!("{:.1}%", 100.0 * instance.load),
         or_dash(memory.map(|bytes| BinaryBytes(bytes).to_string())),
         instance.id.to_string(),
+        word(instance.wait),
+        or_dash((spin + lend > 0.0).then(|| format!("{:.0}%/{:.0}%", share(spin), share(lend)))),
     ]
 }
