@@ -41,7 +41,9 @@ pub fn locate(stub_bundle: &Path, uri: &str, plugin: &Plugin) -> Result<Located,
     })?;
     let (environment, bits) = (Environment::capture(), plugin.bits);
     let arguments = ["--locate".as_ref(), stub_bundle.as_os_str(), uri.as_ref()];
-    let (output, end) = query::run(&program, &arguments, &environment)
+    // A dynamic manifest may need the libraries that the host has on its path.
+    let keeps_library_path = plugin.generator.is_some();
+    let (output, end) = query::run(&program, &arguments, &environment, keeps_library_path)
         .map_err(|error| failed(start_failure::explain(&program, bits, &environment, &error)))?;
     originals::answer(&output)
         .ok_or_else(|| failed(start_failure::ended_at_once(&program, bits, &output, end)))?

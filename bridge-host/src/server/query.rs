@@ -21,10 +21,11 @@ pub fn run(
     program: &Program,
     arguments: &[&OsStr],
     environment: &Environment,
+    keeps_library_path: bool,
 ) -> io::Result<(String, End)> {
     let output = memfd_create(c"lv2bridge-query", MFdFlags::MFD_CLOEXEC)?;
     let mut output = File::from(lift(output)?);
-    let pid = program.launch_for_output(arguments, &output, environment)?;
+    let pid = program.launch_for_output(arguments, &output, environment, keeps_library_path)?;
     // It cannot be found if it has ended, and the host has reaped it.
     let end = Server::find(pid).map_or(End::Unknown, |server| server.end(LIMIT));
     let mut bytes = Vec::new();

@@ -39,7 +39,7 @@ pub fn explain(
         ),
         (io::ErrorKind::UnexpectedEof | io::ErrorKind::ConnectionReset, _) => {
             // The cause went to the host's standard error, if anywhere, so it is run once more.
-            match query::run(program, &[], environment) {
+            match query::run(program, &[], environment, false) {
                 Ok((output, end)) => ended_at_once(program, bits, &output, end),
                 Err(error) => format!("{server} ended at once, and now cannot be run: {error}"),
             }

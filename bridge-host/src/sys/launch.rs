@@ -82,13 +82,14 @@ impl Program {
         arguments: &[&OsStr],
         output: &File,
         environment: &Environment,
+        keeps_library_path: bool,
     ) -> io::Result<libc::pid_t> {
         let streams = [libc::STDOUT_FILENO, libc::STDERR_FILENO];
         self.start(
             arguments,
             (output.as_raw_fd(), &streams),
             environment,
-            false,
+            keeps_library_path,
         )
     }
 

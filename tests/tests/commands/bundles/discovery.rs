@@ -163,6 +163,25 @@ fn plugins_of_a_dynamic_manifest_are_listed_and_wrapped() {
 }
 
 #[test]
+fn dynamic_manifest_may_need_the_hosts_library_path() {
+    let (sandbox, native) = (with_generator(), amp::native());
+    let amp = Amp {
+        bundle: sandbox.originals().join("amp.lv2"),
+    };
+    fs::rename(amp.file("amp.so"), sandbox.path("libreal.so")).unwrap();
+    amp.compile(&sandbox, "", &["-Wl,--no-as-needed", "-L.", "-lreal"]);
+    let mut wrap = sandbox.lv2bridge(&["wrap", URI]);
+    wrap.env("LD_LIBRARY_PATH", sandbox.root()).succeed();
+    let play = |uri| {
+        let mut host = sandbox.command("lv2apply");
+        host.env("LV2_PATH", sandbox.stubs());
+        Played::by(&sandbox, host.env("LD_LIBRARY_PATH", sandbox.root()), uri)
+    };
+    play(URI).assert_bridges(&native);
+    play("urn:sibling").assert_unwrapped(&native);
+}
+
+#[test]
 fn dynamic_manifest_that_crashes_is_named_and_costs_no_stub() {
     let sandbox = with_generator();
     sandbox.wrap(&[URI]);
