@@ -1,6 +1,7 @@
 //! What is stored on disk, and so must stay readable in every later release.
 
 pub mod description;
+pub mod editor;
 pub mod folders;
 pub mod originals;
 pub mod path_bytes;

@@ -2,5 +2,6 @@
 
 pub mod abi;
 pub mod atom;
+pub mod editor_uris;
 pub mod options;
 pub mod uris;

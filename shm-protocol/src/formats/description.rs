@@ -156,7 +156,7 @@ pub struct Plugin {
     pub default_state: Vec<DefaultProperty>,
     /// The original's editor, if it has one that the bridge carries.
     #[serde(default)]
-    pub editor: Option<crate::rpc::editor::Description>,
+    pub editor: Option<super::editor::Description>,
     /// What the user chose at `wrap`.
     pub settings: Settings,
 }

@@ -11,7 +11,7 @@ use std::{fs, io};
 use serde::{Deserialize, Serialize};
 
 use super::description::{Plugin, Source};
-use crate::rpc::editor::uris;
+use crate::lv2::editor_uris as uris;
 
 /// The name of the group that is a host's shared server.
 pub const GROUP: &str = "(shared automatically)";

@@ -3,8 +3,23 @@
 use std::ptr;
 
 use lv2_sys::LV2_Options_Option;
+use serde::{Deserialize, Serialize};
+use serde_bytes::ByteBuf;
 
-use crate::rpc::message::OptionValue;
+/// An entry of an options array.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct OptionValue {
+    /// What kind of thing `subject` is.
+    pub context: u32,
+    /// What the option is about.
+    pub subject: u32,
+    /// Its key.
+    pub key: u32,
+    /// Its value's type.
+    pub kind: u32,
+    /// Its value, unless that is null.
+    pub value: Option<ByteBuf>,
+}
 
 /// The context of an option that is about the instance.
 pub const INSTANCE: u32 = lv2_sys::LV2_Options_Context_LV2_OPTIONS_INSTANCE;

@@ -9,12 +9,13 @@ pub mod functions;
 mod queue;
 
 use std::ffi::{CStr, CString, c_char, c_void};
-use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
-use crate::rpc::message::OptionValue;
+pub use crate::formats::editor::{Description, Kind};
+pub use crate::lv2::editor_uris as uris;
+use crate::lv2::options::OptionValue;
 pub use queue::Queue;
 
 /// The most bytes that an editor may write to a port at once. jalv copies them to its stack.
@@ -23,37 +24,6 @@ pub const MAX_WRITE_SIZE: usize = 1 << 20;
 /// The URI of the editor that the stub with this URI declares.
 pub fn stub_uri(plugin: &str) -> String {
     format!("urn:lv2bridge:editor:{plugin}")
-}
-
-/// The URIs that editors use.
-pub mod uris {
-    use std::ffi::CStr;
-
-    crate::lv2::uris::uris! {
-        INSTANCE_ACCESS = c"http://lv2plug.in/ns/ext/instance-access";
-        DATA_ACCESS = c"http://lv2plug.in/ns/ext/data-access";
-        PARENT = c"http://lv2plug.in/ns/extensions/ui#parent";
-        RESIZE = c"http://lv2plug.in/ns/extensions/ui#resize";
-        TOUCH = c"http://lv2plug.in/ns/extensions/ui#touch";
-        PORT_MAP = c"http://lv2plug.in/ns/extensions/ui#portMap";
-        PORT_SUBSCRIBE = c"http://lv2plug.in/ns/extensions/ui#portSubscribe";
-        REQUEST_VALUE = c"http://lv2plug.in/ns/extensions/ui#requestValue";
-        IDLE_INTERFACE = c"http://lv2plug.in/ns/extensions/ui#idleInterface";
-        SHOW_INTERFACE = c"http://lv2plug.in/ns/extensions/ui#showInterface";
-        FIXED_SIZE = c"http://lv2plug.in/ns/extensions/ui#fixedSize";
-        NO_USER_RESIZE = c"http://lv2plug.in/ns/extensions/ui#noUserResize";
-        MAKE_RESIDENT = c"http://lv2plug.in/ns/extensions/ui#makeResident";
-        MAKE_SO_NAME_RESIDENT = c"http://lv2plug.in/ns/extensions/ui#makeSONameResident";
-        UPDATE_RATE = c"http://lv2plug.in/ns/extensions/ui#updateRate";
-        WINDOW_TITLE = c"http://lv2plug.in/ns/extensions/ui#windowTitle";
-        FLOAT_PROTOCOL = c"http://lv2plug.in/ns/extensions/ui#floatProtocol";
-        ATOM_TRANSFER = c"http://lv2plug.in/ns/ext/atom#atomTransfer";
-        EVENT_TRANSFER = c"http://lv2plug.in/ns/ext/atom#eventTransfer";
-        EXTERNAL_WIDGET = c"http://kxstudio.sf.net/ns/lv2ext/external-ui#Widget";
-        EXTERNAL_HOST = c"http://kxstudio.sf.net/ns/lv2ext/external-ui#Host";
-        OLD_EXTERNAL = c"http://lv2plug.in/ns/extensions/ui#external";
-        PROGRAMS_INTERFACE = c"http://kxstudio.sf.net/ns/lv2ext/programs#UIInterface";
-    }
 }
 
 /// Features that the bridge gives an editor whatever the host offers.
@@ -87,65 +57,6 @@ pub const RELAYED_FEATURES: &[&CStr] = &[
     uris::FIXED_SIZE,
     uris::NO_USER_RESIZE,
 ];
-
-/// What an editor's widget is. Of several editors, a stub takes the one whose kind is first here.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum Kind {
-    /// An X window.
-    X11,
-    /// A Gtk 2 widget.
-    Gtk2,
-    /// A Gtk 3 widget.
-    Gtk3,
-    /// A Qt 5 widget.
-    Qt5,
-    /// A Qt 6 widget.
-    Qt6,
-    /// An [`ExternalWidget`], which opens a window of its own.
-    External,
-    /// Anything else that opens a window of its own through `ui:showInterface`.
-    Shown,
-}
-
-impl Kind {
-    /// Whether it goes inside the stub's window.
-    pub fn is_embedded(self) -> bool {
-        self < Self::External
-    }
-}
-
-/// An original's editor. It is part of the plugin's description file.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Description {
-    /// Its URI.
-    pub uri: String,
-    /// What its widget is.
-    pub kind: Kind,
-    /// Its bundle folder.
-    #[serde(with = "crate::formats::path_bytes")]
-    pub bundle: PathBuf,
-    /// Its library.
-    #[serde(with = "crate::formats::path_bytes")]
-    pub binary: PathBuf,
-    /// Its `lv2:requiredFeature` values.
-    pub required_features: Vec<String>,
-    /// Its `lv2:optionalFeature` values.
-    pub optional_features: Vec<String>,
-}
-
-impl Description {
-    /// Whether it requires this feature.
-    pub fn requires(&self, feature: &CStr) -> bool {
-        crate::formats::description::lists(&self.required_features, feature)
-    }
-
-    /// Whether it requires this feature or lists it as optional.
-    pub fn supports(&self, feature: &CStr) -> bool {
-        self.requires(feature)
-            || crate::formats::description::lists(&self.optional_features, feature)
-    }
-}
 
 /// All that the server needs to instantiate an editor.
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -15,7 +15,9 @@ use serde_bytes::ByteBuf;
 
 use crate::formats::description::{Interface, Plugin};
 use crate::lv2::atom::Types;
+pub use crate::lv2::options::OptionValue;
 use crate::shm::layout::Layout;
+pub use crate::shm::layout::MAX_WORK_SIZE;
 use crate::shm::server_page::Place;
 use crate::sys::scheduling::Priority;
 
@@ -25,8 +27,6 @@ pub const PROTOCOL: u32 = 3;
 pub const MAX_STATE_SIZE: usize = 512 << 20;
 /// What each property counts towards [`MAX_STATE_SIZE`] beside its value.
 pub const PROPERTY_OVERHEAD: usize = 32;
-/// The most bytes in one worker request or response.
-pub const MAX_WORK_SIZE: usize = 1 << 20;
 /// The URIDs that the stub makes up where it may not call the host's map. No host counts this far, and
 /// as floats they are signalling NaNs, so they can be told from other words in a value.
 pub const PROVISIONAL_URIDS: std::ops::Range<u32> = 0xffa5_0000..0xffa9_0000;
@@ -77,21 +77,6 @@ pub struct Caller {
 
 /// A call, with the id of the instance that it is for.
 pub type Envelope = (u32, Caller, Call);
-
-/// An entry of an options array.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct OptionValue {
-    /// What kind of thing `subject` is.
-    pub context: u32,
-    /// What the option is about.
-    pub subject: u32,
-    /// Its key.
-    pub key: u32,
-    /// Its value's type.
-    pub kind: u32,
-    /// Its value, unless that is null.
-    pub value: Option<ByteBuf>,
-}
 
 /// One property of a state.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

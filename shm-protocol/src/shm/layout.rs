@@ -5,9 +5,10 @@ use serde::{Deserialize, Serialize};
 use crate::formats::description::{Mode, Plugin, PortKind};
 use crate::lv2::uris;
 use crate::narrow;
-use crate::rpc::message::MAX_WORK_SIZE;
 use crate::shm::ring_header::MAX_SLOTS;
 
+/// The most bytes in one worker request or response.
+pub const MAX_WORK_SIZE: usize = 1 << 20;
 /// The least room that an atom port has, in bytes. Room costs nothing until it is used.
 pub const MIN_ATOM_CAPACITY: u32 = 1 << 20;
 /// The most room that an atom port has, whatever is claimed.

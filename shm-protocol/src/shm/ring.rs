@@ -7,8 +7,7 @@
 use std::io;
 use std::os::fd::OwnedFd;
 
-use crate::rpc::message::MAX_WORK_SIZE;
-use crate::shm::layout::Layout;
+use crate::shm::layout::{Layout, MAX_WORK_SIZE};
 use crate::shm::ring_header::{Corrupt, Header};
 use crate::sys::memory::{self, Atomics, Cursor, Shared};
 
