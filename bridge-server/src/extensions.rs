@@ -13,7 +13,7 @@ use shm_protocol::lv2::options::Array;
 use shm_protocol::lv2::uris;
 use shm_protocol::rpc::message::{Call, Load, Reply, Scope};
 
-use crate::host::{Host, log, resize_port, urid};
+use crate::host::{Host, callbacks};
 use crate::instance::Instance;
 use crate::plugin::features::Features;
 
@@ -44,12 +44,12 @@ impl Extensions {
         let mut features = Features::default();
         for uri in wanted.iter().map(CString::as_c_str) {
             match uri {
-                _ if uri == uris::URID_MAP => features.add(uri, urid::map_feature(host)),
-                _ if uri == uris::URID_UNMAP => features.add(uri, urid::unmap_feature(host)),
-                _ if uri == uris::URI_MAP => features.add(uri, urid::uri_map_feature(host)),
-                _ if uri == uris::EVENT => features.add(uri, urid::event_feature(host)),
-                _ if uri == uris::LOG => features.add(uri, log::feature(host)),
-                _ if uri == uris::RESIZE => features.add(uri, resize_port::feature(host)),
+                _ if uri == uris::URID_MAP => features.add(uri, callbacks::map_feature(host)),
+                _ if uri == uris::URID_UNMAP => features.add(uri, callbacks::unmap_feature(host)),
+                _ if uri == uris::URI_MAP => features.add(uri, callbacks::uri_map_feature(host)),
+                _ if uri == uris::EVENT => features.add(uri, callbacks::event_feature(host)),
+                _ if uri == uris::LOG => features.add(uri, callbacks::log_feature(host)),
+                _ if uri == uris::RESIZE => features.add(uri, callbacks::resize_feature(host)),
                 _ if uri == uris::OPTIONS => features.add_pointer(uri, options.as_raw().cast()),
                 _ if uri == uris::WORKER_SCHEDULE => {
                     features.add(uri, self.worker.feature(Scope::Instance))

@@ -3,10 +3,9 @@
 //! A callback goes to the host thread that waits for the call it is made in: over that call's channel,
 //! or through the ring's mailbox. Any other goes over the [`connection`].
 
+pub mod callbacks;
 pub mod connection;
-pub mod log;
-pub mod resize_port;
-pub mod urid;
+mod urid;
 
 use std::collections::BTreeMap;
 use std::ffi::{c_char, c_void};

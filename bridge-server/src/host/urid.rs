@@ -1,10 +1,9 @@
-//! The host's URIDs, asked for once each, and the old extensions that came before them.
+//! The host's URIDs, asked for once each.
 
 use std::collections::{BTreeSet, HashMap};
-use std::ffi::{CStr, CString, c_char, c_void};
+use std::ffi::{CStr, CString};
 use std::sync::{Mutex, PoisonError, RwLock};
 
-use lv2_sys::{LV2_Event, LV2_Event_Feature, LV2_URI_Map_Feature, LV2_URID_Map, LV2_URID_Unmap};
 use shm_protocol::lock;
 use shm_protocol::rpc::message::{Answer, Callback, PROVISIONAL_URIDS};
 
@@ -70,7 +69,7 @@ impl Host {
             })
     }
 
-    fn unmap(&self, id: u32) -> Option<&'static CStr> {
+    pub fn unmap(&self, id: u32) -> Option<&'static CStr> {
         self.urids
             .look(|table| table.uris.get(&id).copied())
             .or_else(|| match self.ask(Callback::Unmap(id)) {
@@ -78,61 +77,5 @@ impl Host {
                 Answer::Text(uri) => Some(self.urids.learn(id, &uri)),
                 _ => None,
             })
-    }
-}
-
-unsafe extern "C" fn map_uri(handle: *mut c_void, uri: *const c_char) -> u32 {
-    if uri.is_null() {
-        0
-    } else {
-        // SAFETY: the handle is the feature's, and a URI is a terminated string.
-        unsafe { Host::from_handle(handle).map(CStr::from_ptr(uri)) }
-    }
-}
-
-pub fn map_feature(host: &'static Host) -> LV2_URID_Map {
-    LV2_URID_Map {
-        handle: host.handle(),
-        map: Some(map_uri),
-    }
-}
-
-pub fn unmap_feature(host: &'static Host) -> LV2_URID_Unmap {
-    unsafe extern "C" fn unmap_id(handle: *mut c_void, id: u32) -> *const c_char {
-        // SAFETY: the handle is the feature's.
-        unsafe { Host::from_handle(handle) }
-            .unmap(id)
-            .map_or(std::ptr::null(), CStr::as_ptr)
-    }
-    LV2_URID_Unmap {
-        handle: host.handle(),
-        unmap: Some(unmap_id),
-    }
-}
-
-pub fn uri_map_feature(host: &'static Host) -> LV2_URI_Map_Feature {
-    unsafe extern "C" fn uri_to_id(
-        handle: *mut c_void,
-        _context: *const c_char,
-        uri: *const c_char,
-    ) -> u32 {
-        // SAFETY: the arguments are those of `map`.
-        unsafe { map_uri(handle, uri) }
-    }
-    LV2_URI_Map_Feature {
-        callback_data: host.handle(),
-        uri_to_id: Some(uri_to_id),
-    }
-}
-
-/// It counts references to events that hold pointers. None of those cross, so there is nothing to count.
-pub fn event_feature(host: &'static Host) -> LV2_Event_Feature {
-    extern "C" fn count(_: *mut c_void, _: *mut LV2_Event) -> u32 {
-        0
-    }
-    LV2_Event_Feature {
-        callback_data: host.handle(),
-        lv2_event_ref: Some(count),
-        lv2_event_unref: Some(count),
     }
 }
