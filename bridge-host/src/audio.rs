@@ -15,6 +15,8 @@ mod average_pace;
 mod call;
 mod catch_up;
 mod engine;
+#[cfg(test)]
+mod engine_tests;
 mod guard;
 mod host_activity;
 mod idleness;

@@ -36,7 +36,9 @@ const FIRST_TRIES_HUNG: u32 = 2;
 pub fn start(instance: &Arc<Instance>) -> Result<(), String> {
     start_first(instance)?;
     let supervised = Arc::clone(instance);
-    let thread = Thread::spawn(c"lv2bridge-watch", move || supervise(&supervised));
+    let thread = Thread::spawn(c"lv2bridge-watch", move || {
+        supervise(&supervised, keep_running)
+    });
     *lock(&instance.supervisor) =
         Some(thread.map_err(|error| format!("does not start: no thread for it: {error}."))?);
     Ok(())
@@ -81,8 +83,8 @@ fn start_first(instance: &Instance) -> Result<(), String> {
     Err(format!("{}.{advice}", failure.summary))
 }
 
-/// Runs until the instance closes. A panic counts as a failure of the link that the instance has then.
-fn supervise(instance: &Instance) {
+/// Runs `keep_running` until it returns. A panic counts as a failure of the link that the instance has then.
+fn supervise(instance: &Instance, mut keep_running: impl FnMut(&Instance, &mut Schedule)) {
     let mut schedule = Schedule::default();
     while let Err(panic) = thread::catch(|| keep_running(instance, &mut schedule)) {
         let recover = || {
@@ -215,4 +217,37 @@ fn watch(instance: &Instance, link: &Link, schedule: &mut Schedule) -> bool {
         }
     }
     false
+}
+
+#[cfg(test)]
+mod tests {
+    use shm_protocol::formats::description::{Plugin, server_file};
+
+    use super::*;
+    use crate::host::Host;
+    use crate::instance::Wrapped;
+
+    #[test]
+    fn panic_is_reported_and_the_instance_is_still_looked_after() {
+        let (folder, plugin) = (tempfile::tempdir().unwrap(), Plugin::default());
+        std::fs::write(folder.path().join(server_file(plugin.bits)), "").unwrap();
+        let wrapped = Wrapped {
+            uri: "urn:example:any".into(),
+            bundle: folder.path().into(),
+            plugin,
+            interfaces: Vec::new(),
+        };
+        let instance =
+            Instance::new(wrapped, 48_000.0, Arc::new(Host::quiet(folder.path()))).unwrap();
+        let mut turns = 0;
+        supervise(&instance, |_, _| {
+            turns += 1;
+            assert!(turns > 1, "a broken assumption");
+        });
+        let failure = instance.life.lock().last_failure.clone().unwrap();
+        assert!(
+            turns == 2 && failure.contains("a broken assumption"),
+            "{failure}"
+        );
+    }
 }

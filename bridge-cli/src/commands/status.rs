@@ -58,7 +58,18 @@ fn page(rows: &[Row]) -> String {
         return "No wrapped plugin is running.".to_owned();
     }
     let heading = [
-        "PLUGIN", "HOST", "SERVER", "STATE", "MODE", "RESTARTS", "MISSED", "LOAD", "MEMORY", "ID", "WAIT", "SPIN/LEND",
+        "PLUGIN",
+        "HOST",
+        "SERVER",
+        "STATE",
+        "MODE",
+        "RESTARTS",
+        "MISSED",
+        "LOAD",
+        "MEMORY",
+        "ID",
+        "WAIT",
+        "SPIN/LEND",
     ];
     let mut page = terminal::table(heading, rows.iter().map(cells));
     for Row { instance, .. } in rows {
@@ -91,8 +102,8 @@ fn page(rows: &[Row]) -> String {
 }
 
 fn cells(Row { instance, memory }: &Row) -> [String; 12] {
-let (spin, lend) = (instance.handoffs.spin as f64, instance.handoffs.lend as f64);
-let share = |blocks: f64| 100.0 * blocks / (spin + lend);
+    let (spin, lend) = (instance.handoffs.spin as f64, instance.handoffs.lend as f64);
+    let share = |blocks: f64| 100.0 * blocks / (spin + lend);
     let or_dash = |text: Option<String>| text.unwrap_or_else(|| "-".to_owned());
     [
         instance.name.clone(),

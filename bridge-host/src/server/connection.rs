@@ -71,7 +71,7 @@ impl Connection {
             has_ended: false.into(),
             is_drained: false.into(),
         });
-        let channels = Channels::new(line.open_channel()?, if is_grouped { 4 } else { 2 });
+        let channels = Channels::new(line.open_channel(&|| true)?, if is_grouped { 4 } else { 2 });
         let listening = Arc::clone(&line);
         let listener = Thread::spawn(c"lv2bridge-link", move || listening.listen())?;
         Ok(Self {
@@ -97,15 +97,16 @@ impl Connection {
             && !self.server().ends_within(Duration::ZERO)
     }
 
-    pub fn open_channel(&self) -> io::Result<Served> {
-        self.line.open_channel()
+    /// Opens one more channel. It waits for the server only while the caller `goes_on`.
+    pub fn open_channel(&self, goes_on: &dyn Fn() -> bool) -> io::Result<Served> {
+        self.line.open_channel(goes_on)
     }
 
     /// Has the server admit one more instance, and gives its id. It gives nothing if the server is ending.
     pub fn join(&self) -> io::Result<Option<u32>> {
         let until = clock::now() + PROMPT_LIMIT;
         let Some(served) = self.channels.take(
-            || self.open_channel(),
+            || self.open_channel(&|| true),
             || self.is_alive() && clock::now() < until,
         ) else {
             return if self.is_alive() {
@@ -119,7 +120,7 @@ impl Connection {
             None,
             &mut self.line.promptly(),
         );
-        let reply = sent.and_then(|()| self.line.reply_on(&served.0));
+        let reply = sent.and_then(|()| self.line.reply_on(&served.0, &|| true));
         self.channels.put_back(reply.is_ok().then_some(served));
         match reply {
             Ok(Reply::Joined(member)) => Ok(Some(member)),
@@ -181,19 +182,21 @@ impl Line {
         self.socket.send(message, fd, &mut self.promptly())
     }
 
-    fn reply_on(&self, channel: &Channel) -> io::Result<Reply> {
-        match message::decode(&channel.receive(&mut self.promptly())?.bytes)? {
+    fn reply_on(&self, channel: &Channel, goes_on: &dyn Fn() -> bool) -> io::Result<Reply> {
+        let is_given_up = || !goes_on();
+        let mut wait = WhileAlive::new(Some(&self.server), PROMPT_LIMIT, &is_given_up);
+        match message::decode(&channel.receive(&mut wait)?.bytes)? {
             FromServer::Reply(reply) => Ok(reply),
             FromServer::Callback(_) => Err(io::ErrorKind::InvalidData.into()),
         }
     }
 
-    fn open_channel(&self) -> io::Result<Served> {
+    fn open_channel(&self, goes_on: &dyn Fn() -> bool) -> io::Result<Served> {
         let (near, far) = Channel::pair()?;
         let near = Channel::from(lift(near.into())?);
         self.send(&ToServer::OpenChannel, Some(far.as_fd()))?;
         drop(far);
-        match self.reply_on(&near)? {
+        match self.reply_on(&near, goes_on)? {
             Reply::Thread(thread) => Ok((near, thread)),
             _ => Err(io::ErrorKind::InvalidData.into()),
         }

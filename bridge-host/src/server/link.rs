@@ -185,7 +185,8 @@ impl Link {
         let until = clock::now() + limit;
         let goes_on = || self.is_alive() && !self.is_given_up() && clock::now() < until;
         let place = options.place.unwrap_or(call.place());
-        let Some((channel, thread)) = channels.take(|| connection.open_channel(), goes_on) else {
+        let Some((channel, thread)) = channels.take(|| connection.open_channel(&goes_on), goes_on)
+        else {
             return Err(if options.may_be_left {
                 Down
             } else {
