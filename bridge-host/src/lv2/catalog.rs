@@ -15,7 +15,7 @@ use shm_protocol::formats::description::{Index, Interface, STUB_FILE};
 use shm_protocol::{lock, narrow};
 
 use super::unwrapped::{self, Sibling};
-use super::{editor, entry};
+use super::{bridged, editor, entry};
 use crate::host::log;
 use crate::instance::Wrapped;
 use crate::sys::process::{own_file, print};
@@ -100,7 +100,7 @@ impl Catalog {
             .filter_map(|entry| Sibling::new(path, entry))
             .collect();
         let editors = (index.editors.iter())
-            .filter_map(|listed| unwrapped::Editor::new(listed, &siblings))
+            .filter_map(|listed| unwrapped::Editor::new(listed, &siblings, wraps))
             .collect();
         let bundle = Arc::new_cyclic(|bundle: &std::sync::Weak<Bundle>| Bundle {
             library: LV2_Lib_Descriptor {
@@ -182,7 +182,7 @@ fn find<T>(among: impl Fn(&[Arc<Bundle>]) -> Option<*const T>) -> *const T {
 }
 
 /// Whether a bundle that the host has opened wraps this plugin.
-pub fn wraps(uri: &str) -> bool {
+fn wraps(uri: &str) -> bool {
     let catalog = lock(&CATALOG);
     let mut entries = catalog.bundles.iter().flat_map(|it| &it.index.plugins);
     entries.any(|entry| entry.uri == uri)
@@ -235,7 +235,7 @@ pub fn describe(uri: &CStr, named: Option<&Path>) -> Result<Wrapped, String> {
 
 /// Notes the interfaces that a plugin turned out to have, which an upgrade may have changed.
 pub fn revise(uri: &CStr, interfaces: &[Interface]) {
-    let wanted = entry::extension_data_for(interfaces);
+    let wanted = bridged::extension_data_for(interfaces);
     let catalog = lock(&CATALOG);
     for plugin in (catalog.bundles.iter().chain(&catalog.replaced))
         .flat_map(|bundle| &bundle.plugins)

@@ -167,6 +167,27 @@ pub unsafe fn plugin(
     Ok(Loaded { descriptor, bundle })
 }
 
+/// Instantiates an original in the host's own process.
+///
+/// # Safety
+/// `features` is the host's array.
+pub unsafe fn instantiate(
+    Loaded { descriptor, bundle }: Loaded<LV2_Descriptor>,
+    rate: f64,
+    features: *const *const LV2_Feature,
+) -> *mut c_void {
+    // SAFETY: the arguments are as LV2 prescribes.
+    let call = |instantiate: unsafe extern "C" fn(_, _, _, _) -> _| unsafe {
+        instantiate(
+            std::ptr::from_ref(descriptor),
+            rate,
+            bundle.as_ptr(),
+            features,
+        )
+    };
+    descriptor.instantiate.map_or(std::ptr::null_mut(), call)
+}
+
 /// Loads an editor. The error is the cause.
 pub fn editor(binary: &Path, uri: &str) -> Result<Loaded<LV2UI_Descriptor>, String> {
     let library = Library::open(binary)?;

@@ -18,8 +18,8 @@ use shm_protocol::formats::description::{Entry, Plugin, UnwrappedEditor};
 use shm_protocol::formats::originals::Located;
 use shm_protocol::lock;
 
+use super::bridged::{self, ExtensionData};
 use super::early_copies::{self, EDITORS, PLUGINS};
-use super::entry::{self, ExtensionData};
 use super::original::{self, Loaded};
 use crate::host::Host;
 use crate::host::features::Features;
@@ -174,7 +174,7 @@ impl Sibling {
                 .map_err(|cause| format!("{} does not load: {cause}.", plugin.name))?;
             (Way::InHost(loaded), *loaded.descriptor)
         } else {
-            let functions = entry::descriptor(&self.uri, &self.entry.interfaces);
+            let functions = bridged::functions(&self.entry.interfaces);
             (Way::Bridged, functions)
         };
         // SAFETY: there is no instance before a way is chosen.
@@ -220,11 +220,13 @@ unsafe extern "C" fn instantiate(
             return ptr::null_mut();
         };
         let handle = match sibling.way(features) {
-            Ok(Way::InHost(loaded)) => entry::instantiate_original(loaded, rate, features),
-            Ok(Way::Bridged) => entry::bridge(sibling.wrapped(), rate, features, |interfaces| {
-                let field = &raw mut (*sibling.descriptor.get()).extension_data;
-                field.write_volatile(Some(entry::extension_data_for(interfaces)));
-            }),
+            Ok(Way::InHost(loaded)) => original::instantiate(loaded, rate, features),
+            Ok(Way::Bridged) => {
+                bridged::instantiate(sibling.wrapped(), rate, features, |interfaces| {
+                    let field = &raw mut (*sibling.descriptor.get()).extension_data;
+                    field.write_volatile(Some(bridged::extension_data_for(interfaces)));
+                })
+            }
             Err(reason) => {
                 complain(features, &reason);
                 ptr::null_mut()
@@ -241,6 +243,8 @@ pub struct Editor {
     listed: UnwrappedEditor,
     /// The siblings that have it. It must come from the same build as they do.
     plugins: Vec<Arc<Sibling>>,
+    /// Whether the plugin with some URI is wrapped, in any stub bundle.
+    is_wrapped: fn(&str) -> bool,
     loaded: Mutex<Option<Loaded<LV2UI_Descriptor>>>,
 }
 
@@ -250,7 +254,11 @@ unsafe impl Send for Editor {}
 unsafe impl Sync for Editor {}
 
 impl Editor {
-    pub fn new(listed: &UnwrappedEditor, all: &[Arc<Sibling>]) -> Option<Arc<Self>> {
+    pub fn new(
+        listed: &UnwrappedEditor,
+        all: &[Arc<Sibling>],
+        is_wrapped: fn(&str) -> bool,
+    ) -> Option<Arc<Self>> {
         let uri = CString::new(listed.file.uri.as_str()).ok()?;
         let has_it = |sibling: &&Arc<Sibling>| listed.plugins.contains(&sibling.entry.uri);
         Some(number(|extension_data| Self {
@@ -264,6 +272,7 @@ impl Editor {
             uri,
             listed: listed.clone(),
             plugins: all.iter().filter(has_it).cloned().collect(),
+            is_wrapped,
             loaded: Mutex::new(None),
         }))
     }
@@ -276,7 +285,7 @@ impl Editor {
     /// original's.
     fn load_for(&self, plugin: &str) -> Result<Loaded<LV2UI_Descriptor>, String> {
         let uri = &self.listed.file.uri;
-        if super::catalog::wraps(plugin) {
+        if (self.is_wrapped)(plugin) {
             return Err(format!(
                 "<{uri}> would run inside the host, though <{plugin}> is wrapped. Choose the plugin's other editor."
             ));
