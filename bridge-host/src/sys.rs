@@ -3,6 +3,7 @@
 pub mod caller;
 pub mod cancellation;
 pub mod environment;
+pub mod finiteness;
 pub mod launch;
 pub mod process;
 pub mod stopwatch;

@@ -13,6 +13,8 @@ const INSTANCES: usize = 8;
 /// How often a case is measured, each time with new instances, and for how long.
 const ROUNDS: usize = 9;
 const ROUND: Duration = Duration::from_millis(600);
+/// How many blocks an instance runs in a row in an export.
+const EXPORT_BLOCKS: u32 = 100;
 
 fn median(mut values: Vec<f64>) -> f64 {
     values.sort_by(f64::total_cmp);
@@ -28,8 +30,8 @@ fn start(host: &Host, stub: &Target, frames: usize) -> Instance {
     plugin
 }
 
-/// The median time of a block in microseconds, without and with the guard, at the pace of live play.
-fn round(stubs: &[Target; 2], frames: usize) -> [f64; 2] {
+/// The median time of a block in microseconds, without and with the guard.
+fn round(stubs: &[Target; 2], frames: usize, is_live: bool) -> [f64; 2] {
     let host = Host::full().nominal_block_length(frames.try_into().unwrap());
     let mut plugins: Vec<_> = (0..2 * INSTANCES)
         .map(|n| (n % 2, start(&host, &stubs[n % 2], frames)))
@@ -39,14 +41,17 @@ fn round(stubs: &[Target; 2], frames: usize) -> [f64; 2] {
         [Vec::new(), Vec::new()],
         Instant::now(),
     );
+    let blocks = if is_live { 1 } else { EXPORT_BLOCKS };
     while began.elapsed() < ROUND {
-        pacer.wait(frames);
+        if is_live {
+            pacer.wait(frames);
+        }
         // The first block of a cycle costs the most, so each instance gets that place in turn.
         plugins.rotate_left(1);
         for (kind, plugin) in &mut plugins {
             let start = Instant::now();
-            plugin.run_only(frames);
-            times[*kind].push(start.elapsed().as_secs_f64() * 1e6);
+            (0..blocks).for_each(|_| plugin.run_only(frames));
+            times[*kind].push(start.elapsed().as_secs_f64() * 1e6 / f64::from(blocks));
         }
     }
     times.map(median)
@@ -54,24 +59,27 @@ fn round(stubs: &[Target; 2], frames: usize) -> [f64; 2] {
 
 fn main() {
     let sandbox = Sandbox::with_bundles(&["mda.lv2"]);
-    // SAFETY: there is no other thread yet.
-    unsafe { std::env::set_var("XDG_STATE_HOME", sandbox.path("state")) };
-    println!("server  frames  µs a block  the guard adds");
-    for (server, sharing) in [("own", "--no-auto-share"), ("shared", "--auto-share")] {
+    println!("case                frames  µs a block  the guard adds");
+    let cases = [
+        ("live, own server", "--no-group", true),
+        ("live, one server", "--group=all", true),
+        ("export, one server", "--group=all", false),
+    ];
+    for (case, sharing, is_live) in cases {
         let stubs = ["--no-guard-output", "--guard-output"].map(|guard| {
-            let folder = sandbox.path(format!("{server}{guard}"));
+            let folder = sandbox.path(format!("stubs{sharing}{guard}"));
             sandbox.wrap(&[PLUGIN, sharing, guard, "--into", folder.to_str().unwrap()]);
             Target::stub_in(&folder, PLUGIN).unwrap()
         });
         for frames in [64, 256, 1024] {
-            let rounds = [(); ROUNDS].map(|()| round(&stubs, frames));
+            let rounds = [(); ROUNDS].map(|()| round(&stubs, frames, is_live));
             let plain = median(rounds.map(|[plain, _]| plain).into());
             let added = median(
                 rounds
                     .map(|[plain, guarded]| 100.0 * (guarded / plain - 1.0))
                     .into(),
             );
-            println!("{server:6}  {frames:6}  {plain:10.2}  {added:13.1}%");
+            println!("{case:18}  {frames:6}  {plain:10.2}  {added:13.1}%");
         }
     }
 }

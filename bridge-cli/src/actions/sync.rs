@@ -18,6 +18,18 @@ pub struct Synced {
 
 /// Syncs every stub bundle in a folder. Returns `None` if there is no such folder.
 pub fn run(path: &Path) -> anyhow::Result<Option<Vec<Synced>>> {
+    run_on(path, |_, _| true)
+}
+
+/// The same for the bundles that `doctor` would call stale, which spares loading every plugin's binary.
+pub fn run_on_stale(path: &Path) -> anyhow::Result<Option<Vec<Synced>>> {
+    run_on(path, |plan, catalog| !plan.is_current(catalog))
+}
+
+fn run_on(
+    path: &Path,
+    is_wanted: fn(&Plan, &Catalog) -> bool,
+) -> anyhow::Result<Option<Vec<Synced>>> {
     if !path.exists() {
         return Ok(None);
     }
@@ -39,5 +51,11 @@ pub fn run(path: &Path) -> anyhow::Result<Option<Vec<Synced>>> {
         }
     };
     let plans = Plan::all(&catalog, path, Vec::new());
-    Ok(Some(plans.into_par_iter().map(sync).collect()))
+    Ok(Some(
+        plans
+            .into_par_iter()
+            .filter(|plan| is_wanted(plan, &catalog))
+            .map(sync)
+            .collect(),
+    ))
 }

@@ -17,12 +17,13 @@ const ENABLED_UNITS: &str = "systemd/user/default.target.wants";
 const AUTOSTART_ENTRY: &str = "autostart/lv2bridge-sync.desktop";
 
 /// What package managers change. A watch on a folder of bundles does not see an upgrade inside a bundle.
-const PACKAGE_DATABASES: [&str; 5] = [
+const PACKAGE_DATABASES: [&str; 6] = [
     "/var/lib/dpkg/status",
     "/var/lib/pacman/local",
     "/usr/lib/sysimage/rpm",
     "/var/lib/rpm",
     "/var/db/xbps",
+    "/var/lib/flatpak/.changed",
 ];
 
 /// How the session runs the update.
@@ -108,7 +109,12 @@ impl Service {
             })?;
             return write(&base.join(AUTOSTART_ENTRY), &entry).map(|()| Vec::new());
         }
-        let databases = PACKAGE_DATABASES.into_iter().map(PathBuf::from);
+        let users_flatpaks = folders::below("XDG_DATA_HOME", ".local/share")
+            .map(|own| own.with_file_name("flatpak/.changed"));
+        let databases = PACKAGE_DATABASES
+            .into_iter()
+            .map(PathBuf::from)
+            .chain(users_flatpaks);
         let watched: Vec<_> = (folders.iter().cloned())
             .chain(databases.filter(|database| database.exists()))
             .chain([program.to_owned()])

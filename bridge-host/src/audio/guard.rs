@@ -10,8 +10,9 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use shm_protocol::formats::description::{Plugin, PortKind};
 use shm_protocol::{try_lock, whole};
 
-use crate::host::ports::{Buffers, Sample};
+use crate::host::ports::Buffers;
 use crate::server::inbox::Trigger;
+use crate::sys::finiteness::is_finite;
 
 /// A plugin is restarted after this much bad output from finite input, in at least so many blocks.
 const PATIENCE_SECONDS: f64 = 0.1;
@@ -20,21 +21,6 @@ const LEAST_BLOCKS: u32 = 3;
 const BACKOFF: u64 = 4;
 /// This much sound output in a row clears the plugin's record.
 const RECOVERY_SECONDS: f64 = 2.0;
-
-/// It uses integers, so that denormals cost nothing, and has no branch, so that the compiler vectorises it.
-#[inline(always)]
-fn is_finite(samples: &[Sample]) -> bool {
-    const EXPONENT: u32 = 0x7f80_0000;
-    const EXPONENT_STEP: u32 = 0x0080_0000;
-    // Only the largest exponent, which is that of infinity and NaN, carries into the top bit.
-    let carry =
-        |sample: &Sample| (u32::from_ne_bytes(*sample) & EXPONENT).wrapping_add(EXPONENT_STEP);
-    samples
-        .iter()
-        .fold(0, |carries, sample| carries | carry(sample))
-        >> 31
-        == 0
-}
 
 #[inline(always)]
 fn are_finite(ports: &[u32], buffers: &Buffers) -> bool {
@@ -161,20 +147,6 @@ impl Guard {
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn one_bad_sample_is_found_wherever_it_is() {
-        let extremes = [f32::MAX, f32::MIN, -0.0, 1e-45].map(f32::to_ne_bytes);
-        let sound: Vec<_> = extremes.into_iter().cycle().take(67).collect();
-        assert!(is_finite(&sound) && is_finite(&[]));
-        for bad in [f32::NAN, -f32::NAN, f32::INFINITY, f32::NEG_INFINITY] {
-            for place in 0..sound.len() {
-                let mut samples = sound.clone();
-                samples[place] = bad.to_ne_bytes();
-                assert!(!is_finite(&samples), "{bad} at {place}");
-            }
-        }
-    }
 
     #[test]
     fn restarts_that_do_not_help_become_rarer_and_only_the_first_is_news() {

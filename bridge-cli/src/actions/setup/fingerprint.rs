@@ -8,7 +8,7 @@ use std::{env, fs};
 
 use fnv::FnvHasher;
 
-use crate::search_path;
+use crate::search_path::{self, flatpak};
 use crate::stub_bundle::Stub;
 
 /// The folders into which plugins are installed.
@@ -34,7 +34,7 @@ pub fn take() -> u64 {
             .file_name()
             .is_some_and(|name| name.as_bytes().starts_with(b"."))
     };
-    let folders = folders();
+    let folders = [folders(), flatpak::plugin_folders()].concat();
     let bundles = (folders.iter())
         .flat_map(|folder| search_path::subfolders(folder))
         .filter(|bundle| !is_hidden(bundle) && !Stub::is_at(bundle));

@@ -166,7 +166,12 @@ pub(super) fn bring_up_to_date(
 ) -> anyhow::Result<Changes> {
     let (folder, fingerprint) = (store.folder(), fingerprint::take());
     let mut changes = Changes::default();
-    for synced in sync::run(&folder)?.unwrap_or_default() {
+    let synced = match scope {
+        Scope::All => sync::run(&folder)?,
+        // Saving a preset is enough to start the service, perhaps while a host plays.
+        Scope::New => sync::run_on_stale(&folder)?,
+    };
+    for synced in synced.unwrap_or_default() {
         changes.synced += usize::from(synced.rebuilt.changed);
         changes.note(&synced.rebuilt);
     }
