@@ -3,7 +3,6 @@
 pub mod caller;
 pub mod cancellation;
 pub mod environment;
-pub mod finiteness;
 pub mod launch;
 pub mod process;
 pub mod stopwatch;

@@ -1,6 +1,7 @@
 //! All that depends on the kernel or the CPU.
 
 pub mod clock;
+pub mod finiteness;
 pub mod fpu;
 pub mod futex;
 pub mod memory;

@@ -8,11 +8,11 @@ use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use shm_protocol::formats::description::{Plugin, PortKind};
+use shm_protocol::sys::finiteness::is_finite;
 use shm_protocol::{try_lock, whole};
 
 use crate::host::ports::Buffers;
 use crate::server::inbox::Trigger;
-use crate::sys::finiteness::is_finite;
 
 /// A plugin is restarted after this much bad output from finite input, in at least so many blocks.
 const PATIENCE_SECONDS: f64 = 0.1;

@@ -23,7 +23,8 @@ fn by_maximum(samples: &[[u8; 4]]) -> bool {
     exponents(samples).fold(0, u32::max) != EXPONENT
 }
 
-#[inline(always)]
+/// Whether none is infinite or NaN. Inlined into the stub, which is built for size, it would not be vectorised.
+#[inline(never)]
 pub fn is_finite(samples: &[[u8; 4]]) -> bool {
     #[cfg(any(target_arch = "x86", target_arch = "x86_64"))]
     if std::arch::is_x86_feature_detected!("avx2") {
