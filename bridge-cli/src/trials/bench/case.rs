@@ -18,6 +18,8 @@ pub enum Case {
     WordSize,
     /// Paced, 384 instances in one pipelined group
     Session,
+    /// Paced, 16 instances one after another in one direct group
+    SharedSeries,
     /// Paced, 384 instances in one direct group
     DirectSession,
     /// Paced, beside a bridge that never spins: alone, heavy, on one core, and with every core busy

@@ -26,6 +26,7 @@ impl Contenders<'_> {
             }
             Case::WordSize => self.word_size(),
             Case::Session => self.session(),
+            Case::SharedSeries => self.shared_series(),
             Case::DirectSession => self.direct_session(),
             Case::Spinning => self.spinning(),
             Case::File => self.file(),

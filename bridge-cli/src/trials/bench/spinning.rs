@@ -37,6 +37,23 @@ impl Contenders<'_> {
         Ok(rows.findings(Case::DirectSession, title, "µs", [share]))
     }
 
+    /// The series of [`Case::Series`] in one server, which is how a chain runs after `setup`.
+    pub fn shared_series(&self) -> Result<Findings> {
+        let mut entries = self.pair(&self.subject, &self.grouped(Mode::Direct)?, SERIES);
+        entries.extend(
+            self.against
+                .iter()
+                .map(|other| self.entry("against", other, SERIES)),
+        );
+        let rows = self.cycles(entries, true, true)?;
+        let figures = [rows.ratio("against", "bridged")];
+        let title = format!(
+            "Paced, {} frames, {SERIES} in series in one direct group",
+            self.frames
+        );
+        Ok(rows.findings(Case::SharedSeries, title, "µs", figures))
+    }
+
     pub fn spinning(&self) -> Result<Findings> {
         let group = self.grouped(Mode::Direct)?;
         let mut situations = vec![
