@@ -16,7 +16,7 @@ const WAKE_COST: i64 = 50_000;
 const MEMORY: i64 = 4 * WAKE_COST;
 /// The pause after the second disturbance in a row. Each further one doubles it.
 const FIRST_PAUSE: Duration = Duration::from_millis(1);
-const MOST_STRIKES: u32 = 11;
+const MOST_STRIKES: u32 = 9;
 
 /// The gain of a run of blocks, in nanoseconds.
 #[derive(Clone, Copy, Debug, Default)]
@@ -126,6 +126,6 @@ mod tests {
         let asked: Vec<_> = (2..14)
             .map(|number| cycle(&mut bursts, number, 48, 8).is_some())
             .collect();
-        assert_eq!(asked, [&[false; 10][..], &[true; 2]].concat());
+        assert_eq!(asked, [&[false; 3][..], &[true; 9]].concat());
     }
 }

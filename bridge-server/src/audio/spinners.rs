@@ -48,6 +48,8 @@ struct Shared {
     callers: Vec<(u32, Duration)>,
     /// For each spinner, the cores that it was last told to avoid, and when it was last woken.
     avoided: [(Vec<u32>, Duration); MAX_SPINNERS],
+    /// When [`free_stranded`] last ran.
+    freed_at: Duration,
 }
 
 static SHARED: LazyLock<Mutex<Shared>> = LazyLock::new(Mutex::default);
@@ -91,12 +93,34 @@ pub fn note_lent_block(request: &Request) {
         .iter()
         .filter(|sleeper| sleeper.is_awake.load(SeqCst))
         .count();
+    if awake > 0 && now > shared.freed_at + DISTURBANCE {
+        free_stranded(sleepers, &mut shared, now);
+    }
     let is_wanted = shared
         .bursts
         .note_lent(now, request.lending_cost, awake > 0);
     // One for each of the host's threads, and only on cores that those leave free.
     if is_wanted && awake < shared.callers.len() && shared.callers.len() + awake < cores::count() {
         wake_one(sleepers, &mut shared, request, now);
+    }
+}
+
+/// Moves the spinners that are awake off the callers' cores. One that was left there would not run again
+/// while the host is overloaded, and that is when it is needed most.
+#[inline(never)]
+fn free_stranded(sleepers: &[Sleeper], shared: &mut Shared, now: Duration) {
+    shared.freed_at = now;
+    for ((sleeper, offer), (avoided, woken)) in
+        (sleepers.iter().zip(&crash::page().spinners)).zip(&mut shared.avoided)
+    {
+        if let Some(&thread) = sleeper.thread.get()
+            && sleeper.is_awake.load(SeqCst)
+            && now > *woken + DISTURBANCE
+            && !offer.is_claimed()
+        {
+            cores::avoid(thread, shared.callers.iter().map(|&(core, _)| core));
+            avoided.clear();
+        }
     }
 }
 

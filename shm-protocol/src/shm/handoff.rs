@@ -172,6 +172,11 @@ impl Spinner {
         Some(self.state.load(Acquire)).filter(|&state| state != IDLE)
     }
 
+    /// Server: whether a member has claimed it, and so may hold its thread to the caller's core.
+    pub fn is_claimed(&self) -> bool {
+        !matches!(self.state.load(Relaxed), IDLE | NOT_SPINNING)
+    }
+
     /// Server: takes the offer back. If a member has been quicker, gives that, which must be served.
     pub fn withdraw(&self) -> Option<u32> {
         (self
