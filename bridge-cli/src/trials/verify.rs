@@ -20,7 +20,7 @@ use shm_protocol::formats::description::{Mode, Settings};
 
 use self::report::{Entry, Report};
 use self::verdict::{Trial, Verdict};
-use super::scratch::Scratch as Workshop;
+use super::scratch::Scratch;
 use super::subject::{Subject, Subjects};
 use crate::payload::NATIVE_BITS;
 use crate::selection::Selection;
@@ -83,15 +83,14 @@ impl Arguments {
             return Ok(terminal::exit_code(broken_was_named, true));
         }
 
-        let workshop = Workshop::open()?;
+        let scratch = Scratch::open()?;
         let settings = Settings {
             mode: self.mode,
             group: self.group.clone(),
             ..Settings::default()
         };
-        let mut entries =
-            self.check_all(&workshop, &readable, &workshop.wrap(&readable, &settings)?);
-        workshop.check_interrupt()?;
+        let mut entries = self.check_all(&scratch, &readable, &scratch.wrap(&readable, &settings)?);
+        scratch.check_interrupt()?;
         entries.extend(
             unreadable
                 .into_iter()
@@ -112,7 +111,7 @@ impl Arguments {
 
     fn check_all(
         &self,
-        workshop: &Workshop,
+        scratch: &Scratch,
         subjects: &[Subject],
         stubs: &[Result<Target>],
     ) -> Vec<Entry> {
@@ -121,15 +120,15 @@ impl Arguments {
             .with_style(style.expect("the template is valid"));
         let (next, entries) = (AtomicUsize::new(0), Mutex::new(Vec::new()));
         let work = || {
-            while workshop.check_interrupt().is_ok() {
+            while scratch.check_interrupt().is_ok() {
                 let index = next.fetch_add(1, Ordering::Relaxed);
                 let Some(subject) = subjects.get(index) else {
                     break;
                 };
                 progress.set_message(terminal::printable(&subject.plugin.name));
                 let verdict = match &stubs[index] {
-                    Ok(stub) => self.check(workshop, subject, stub),
-                    Err(error) => self.explain(workshop, subject, error),
+                    Ok(stub) => self.check(scratch, subject, stub),
+                    Err(error) => self.explain(scratch, subject, error),
                 };
                 let verdict = verdict.unwrap_or_else(|error| Verdict::NotChecked {
                     cause: format!("{error:#}"),
@@ -154,26 +153,26 @@ impl Arguments {
         entries.into_inner().expect("no worker panics")
     }
 
-    fn runner(&self, workshop: &Workshop, bits: u8) -> Result<Runner> {
+    fn runner(&self, scratch: &Scratch, bits: u8) -> Result<Runner> {
         Ok(Runner {
-            program: workshop.runner(bits)?,
+            program: scratch.runner(bits)?,
             // One for all runs of a plugin, whose state may name it.
-            folder: workshop
+            folder: scratch
                 .folder()
                 .join(format!("run-{}", nix::unistd::gettid())),
             limit: Duration::from_secs(self.timeout.get().into()),
         })
     }
 
-    fn check(&self, workshop: &Workshop, subject: &Subject, stub: &Target) -> Result<Verdict> {
+    fn check(&self, scratch: &Scratch, subject: &Subject, stub: &Target) -> Result<Verdict> {
         let mut scenario = Scenario {
             neighbour: self.group.is_some(),
             ..Scenario::new(&subject.plugin)
         };
         automation::add(&mut scenario, &subject.data);
         let trial = Trial {
-            native: self.runner(workshop, subject.plugin.bits)?,
-            bridged: self.runner(workshop, NATIVE_BITS)?,
+            native: self.runner(scratch, subject.plugin.bits)?,
+            bridged: self.runner(scratch, NATIVE_BITS)?,
             stub,
             delay: if self.mode == Mode::Pipelined {
                 NOMINAL_FRAMES.into()
@@ -187,11 +186,11 @@ impl Arguments {
     /// A plugin that `wrap` refuses may be one that no host can load.
     fn explain(
         &self,
-        workshop: &Workshop,
+        scratch: &Scratch,
         subject: &Subject,
         refusal: &anyhow::Error,
     ) -> Result<Verdict> {
-        let runner = self.runner(workshop, subject.plugin.bits);
+        let runner = self.runner(scratch, subject.plugin.bits);
         let native =
             runner.and_then(|runner| Ok(runner.run(&Scenario::new(&subject.plugin).gentle())?));
         Ok(match native {
