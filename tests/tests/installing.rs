@@ -61,9 +61,10 @@ impl Checkout {
                 command.env_remove(name);
             }
         }
-        // Optimising the command line would take minutes. The stub and server are built as shipped.
+        // Optimising would take minutes, and changes nothing about what is installed where.
         command.env("CARGO_PROFILE_RELEASE_OPT_LEVEL", "0");
-        command.env("CARGO_PROFILE_PAYLOAD_OPT_LEVEL", "3");
+        command.env("CARGO_PROFILE_PAYLOAD_OPT_LEVEL", "0");
+        command.env("CARGO_PROFILE_PAYLOAD_LTO", "off");
         command.current_dir(&self.0);
         command
     }
@@ -133,9 +134,6 @@ fn every_way_of_installing_works_without_the_checkout() {
         .arg(&by_cargo)
         .arg("--target-dir")
         .arg(checkout.0.join("target"));
-    // Its sources have another path, so this is a second build, for which a quick one will do.
-    cargo.env("CARGO_PROFILE_PAYLOAD_OPT_LEVEL", "0");
-    cargo.env("CARGO_PROFILE_PAYLOAD_LTO", "off");
     let said = cargo
         .env("LV2BRIDGE_RUSTC_32", "false")
         .finish_within(30 * PATIENCE)
