@@ -71,8 +71,12 @@ need_rust_component() {
     rustup component add "$component"
 }
 
+knows_target() {
+    compgen -G "$("$1" --print target-libdir --target "$2" 2>/dev/null)/libstd-*" >/dev/null
+}
+
 knows_i686() {
-    compgen -G "$("$1" --print target-libdir --target i686-unknown-linux-gnu 2>/dev/null)/libstd-*" >/dev/null
+    knows_target "$1" i686-unknown-linux-gnu
 }
 
 # Makes sure that a rustc can build for i686: rustup's, or else Debian's, which the build finds
@@ -112,4 +116,49 @@ need_i386_files() {
             dpkg -x "$package"_*.deb "$root" && rm "$package"_*.deb && touch "$package" || exit
         done
     )
+}
+
+# Makes sure that the servers for both word sizes of ARM can be built here.
+need_arm_toolchain() {
+    need_packages clang lld {libc6-dev,libgcc-12-dev}-{arm64,armhf}-cross
+    local target
+    for target in aarch64-unknown-linux-gnu armv7-unknown-linux-gnueabihf; do
+        knows_target rustc $target && continue
+        say "Installing: Rust's $target target (with rustup)"
+        rustup target add $target
+    done
+}
+
+# Unpacks Debian's builds of the named packages for an architecture, and all that they depend on, under
+# target/ARCHITECTURE. The system's own package lists stay as they are.
+need_sysroot() {
+    local architecture=$1 root=$target_dir/$1 package
+    shift
+    local state=$root/unpacked mark
+    mark=$state/$(cksum <<<"$*" | cut -d' ' -f1)
+    [ ! -e "$mark" ] || return 0
+    has_apt || fail "this is not Debian. Unpack Debian 12's $architecture builds of $* into $root, with all they need, and create $mark."
+    say "Unpacking into $root: ${*/%/:$architecture}"
+    mkdir -p "$state"/{lists,archives}/partial
+    touch "$state/status"
+    local apt=(apt-get -qq -o APT::Architecture="$architecture" -o APT::Architectures="$architecture"
+        -o APT::Sandbox::User="$(id -un)" -o Debug::NoLocking=true -o Dir::Cache="$state"
+        -o Dir::State="$state" -o Dir::State::status="$state/status")
+    "${apt[@]}" update
+    "${apt[@]}" install -y --download-only --no-install-recommends "$@"
+    for package in "$state"/archives/*.deb; do
+        dpkg -x "$package" "$root"
+    done
+    rm -r "$state"/{lists,archives}
+    touch "$mark"
+}
+
+# Has cargo build for arm64 with --target, and run the result under an emulator.
+use_arm64_toolchain() {
+    need_arm_toolchain
+    need_packages qemu-user-static binutils-aarch64-linux-gnu
+    need_sysroot arm64 liblilv-dev lilv-utils mda-lv2
+    export CC_aarch64_unknown_linux_gnu=clang
+    export CARGO_TARGET_AARCH64_UNKNOWN_LINUX_GNU_RUSTFLAGS="-Clink-arg=--target=aarch64-linux-gnu -Clink-arg=-fuse-ld=lld -Clinker=clang"
+    export CARGO_TARGET_AARCH64_UNKNOWN_LINUX_GNU_RUNNER="qemu-aarch64-static -L $target_dir/arm64"
 }

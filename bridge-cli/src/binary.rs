@@ -4,16 +4,19 @@ use std::fs::{self, File};
 use std::io::{self, Read};
 use std::path::Path;
 
-/// The word size of a binary that this machine can run. The error says why it cannot.
-pub fn word_size(path: &Path) -> Result<u8, String> {
+use shm_protocol::formats::machine::Machine;
+
+/// The machine of a binary that the bridge can run. The error says why it cannot.
+pub fn machine(path: &Path) -> Result<Machine, String> {
     let shown = path.display();
     let header = header(path).map_err(|error| match error.kind() {
         io::ErrorKind::NotFound => format!("its binary {shown} is missing. Reinstall the plugin"),
         _ => format!("cannot read its binary {shown}: {error}"),
     })?;
-    classify(&header).map_err(|kind| {
+    Machine::of_elf(&header).ok_or_else(|| {
         format!(
-            "its binary {shown} is {kind}. Install the plugin's build for Linux on {}",
+            "its binary {shown} is {}. Install the plugin's build for Linux on {}",
+            kind(&header),
             std::env::consts::ARCH
         )
     })
@@ -24,40 +27,32 @@ fn header(path: &Path) -> io::Result<Vec<u8>> {
         return Err(io::Error::other("it is not a regular file"));
     }
     let mut header = Vec::new();
-    File::open(path)?.take(20).read_to_end(&mut header)?;
+    File::open(path)?
+        .take(Machine::HEADER_SIZE as u64)
+        .read_to_end(&mut header)?;
     Ok(header)
 }
 
-fn classify(header: &[u8]) -> Result<u8, String> {
+fn kind(header: &[u8]) -> String {
     match *header {
-        [0x7f, b'E', b'L', b'F', class, order, .., first, second] if header.len() == 20 => {
-            let bits = if class == 1 { 32 } else { 64 };
-            let machine = match order {
-                1 => u16::from_le_bytes([first, second]),
-                _ => u16::from_be_bytes([first, second]),
-            };
-            if runs_here(machine, bits) {
-                Ok(bits)
-            } else {
-                Err(format!("for a {bits}-bit {} processor", processor(machine)))
+        [0x7f, b'E', b'L', b'F', class, order, ..] if header.len() == Machine::HEADER_SIZE => {
+            let (bits, code) = (if class == 1 { 32 } else { 64 }, [header[18], header[19]]);
+            match (order, u16::from_le_bytes(code)) {
+                (1, libc::EM_ARM) => {
+                    "for a 32-bit ARM system that computes floats in software".to_owned()
+                }
+                (1, machine) => format!("for a {bits}-bit {} processor", processor(machine)),
+                _ => format!(
+                    "for a {bits}-bit big-endian {} processor",
+                    processor(u16::from_be_bytes(code))
+                ),
             }
         }
-        [b'M', b'Z', ..] => Err("for Windows".to_owned()),
+        [b'M', b'Z', ..] => "for Windows".to_owned(),
         [0xce | 0xcf, 0xfa, 0xed, 0xfe, ..] | [0xca, 0xfe, 0xba, 0xbe, ..] => {
-            Err("for macOS".to_owned())
+            "for macOS".to_owned()
         }
-        _ => Err("damaged, or not a library at all".to_owned()),
-    }
-}
-
-fn runs_here(machine: u16, bits: u8) -> bool {
-    match (machine, bits) {
-        (libc::EM_386, 32) | (libc::EM_X86_64, 64) => {
-            cfg!(any(target_arch = "x86", target_arch = "x86_64"))
-        }
-        (libc::EM_ARM, 32) => cfg!(target_arch = "arm"),
-        (libc::EM_AARCH64, 64) => cfg!(target_arch = "aarch64"),
-        _ => false,
+        _ => "damaged, or not a library at all".to_owned(),
     }
 }
 

@@ -10,6 +10,7 @@ use std::path::{Path, PathBuf};
 use plugin_turtle::{Bundle, Library, MANIFEST, PluginData};
 use rayon::prelude::*;
 use shm_protocol::formats::description::{Plugin, Source};
+use shm_protocol::formats::machine::Machine;
 
 use crate::binary;
 use crate::search_path::{self, flatpak};
@@ -156,16 +157,16 @@ impl Catalog {
         bundles.into_iter().map(original).collect()
     }
 
-    /// The build that a host of this word size would use: the newest that it can see and load,
+    /// The build that a host of this machine would use: the newest that it can see and load,
     /// and the first of equals. Failing that, the nearest thing.
-    pub fn best(&self, mut builds: Vec<Original>, bits: u8) -> Option<Original> {
+    pub fn best(&self, mut builds: Vec<Original>, machine: Machine) -> Option<Original> {
         if builds.len() > 1 {
             builds.sort_by_cached_key(|build| {
-                let found = self.word_size(build);
+                let found = self.machine(build);
                 let visible = self.is_on_path(&build.bundle);
                 Reverse((
-                    found == Some(bits),
-                    found.is_some(),
+                    found == Some(machine),
+                    found.map(|it| it.is_arm() == machine.is_arm()),
                     visible,
                     self.version(build),
                 ))
@@ -174,29 +175,29 @@ impl Catalog {
         builds.into_iter().next()
     }
 
-    /// The build of this word size that hosts would load without a stub, if that is not `build`.
-    fn rival(&self, build: &Original, bits: u8) -> Option<Original> {
+    /// The build for this machine that hosts would load without a stub, if that is not `build`.
+    fn rival(&self, build: &Original, machine: Machine) -> Option<Original> {
         let mut builds = self.builds(&build.uri);
         if builds.len() < 2 {
             return None;
         }
-        builds.retain(|it| self.is_on_path(&it.bundle) && self.word_size(it) == Some(bits));
-        (self.best(builds, bits)).filter(|it| !search_path::is_same(&it.bundle, &build.bundle))
+        builds.retain(|it| self.is_on_path(&it.bundle) && self.machine(it) == Some(machine));
+        (self.best(builds, machine)).filter(|it| !search_path::is_same(&it.bundle, &build.bundle))
     }
 
-    /// Whether hosts would load another build of this word size than this one, without a stub.
-    pub fn has_rival(&self, build: &Original, bits: u8) -> bool {
-        self.rival(build, bits).is_some()
+    /// Whether hosts would load another build for this machine than this one, without a stub.
+    pub fn has_rival(&self, build: &Original, machine: Machine) -> bool {
+        self.rival(build, machine).is_some()
     }
 
     /// The build that takes the place of one that was wrapped earlier: the one that hosts would now
-    /// load, unless the user chose the earlier one over theirs. The word size stays.
+    /// load, unless the user chose the earlier one over theirs. The machine stays.
     pub fn successor(&self, earlier: &Plugin) -> Option<Original> {
         let (same, mut others): (Vec<_>, Vec<_>) = (self.builds(&earlier.uri).into_iter())
             .partition(|build| search_path::is_same(&build.bundle, &earlier.bundle));
         let Some(same) = same.into_iter().next() else {
-            others.retain(|build| self.word_size(build) == Some(earlier.bits));
-            return self.best(others, earlier.bits);
+            others.retain(|build| self.machine(build) == Some(earlier.machine()));
+            return self.best(others, earlier.machine());
         };
         let takes_over = |rival: &Original| {
             let order = self.version(rival).cmp(&self.version(&same));
@@ -207,7 +208,7 @@ impl Catalog {
                 None => is_upgrade || (order.is_ge() && is_later(&rival.bundle, earlier)),
             }
         };
-        Some((self.rival(&same, earlier.bits).filter(takes_over)).unwrap_or(same))
+        Some((self.rival(&same, earlier.machine()).filter(takes_over)).unwrap_or(same))
     }
 
     /// What the Turtle says of a build.
@@ -226,15 +227,15 @@ impl Catalog {
         self.data(original).ok()?.version()
     }
 
-    /// The word size of a build that this machine can run.
-    pub fn word_size(&self, original: &Original) -> Option<u8> {
-        binary::word_size(&self.data(original).ok()?.binary()?).ok()
+    /// The machine of a build that the bridge can run.
+    pub fn machine(&self, original: &Original) -> Option<Machine> {
+        binary::machine(&self.data(original).ok()?.binary()?).ok()
     }
 
-    /// A build's description, with its word size and default settings.
+    /// A build's description, with its machine and default settings.
     pub fn describe(&self, original: &Original) -> Result<Plugin, String> {
         let mut plugin = self.data(original)?.describe()?;
-        plugin.bits = binary::word_size(&plugin.binary)?;
+        plugin.set_machine(binary::machine(&plugin.binary)?);
         Ok(plugin)
     }
 }

@@ -1,4 +1,4 @@
-//! The programs and libraries that this program carries, in each word size it was built for.
+//! The programs and libraries that this program carries, for each machine that it was built for.
 
 pub mod child;
 
@@ -7,57 +7,77 @@ use std::io::{self, Write};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
-/// The word size of this program, and so of the usual host.
-pub const NATIVE_BITS: u8 = if cfg!(target_pointer_width = "64") {
-    64
-} else {
-    32
-};
+use shm_protocol::formats::machine::Machine;
 
 macro_rules! part {
-    ($name:literal, $bits:expr) => {
+    ($name:literal, $machine:expr) => {
         present(
             $name,
-            $bits,
-            match $bits {
-                32 => include_bytes!(concat!(env!("OUT_DIR"), "/", $name, "-32")),
-                _ => include_bytes!(concat!(env!("OUT_DIR"), "/", $name, "-64")),
+            $machine,
+            match $machine {
+                Machine::X86_64 => include_bytes!(concat!(env!("OUT_DIR"), "/", $name, "-x86_64")),
+                Machine::I686 => include_bytes!(concat!(env!("OUT_DIR"), "/", $name, "-i686")),
+                Machine::Aarch64 => {
+                    include_bytes!(concat!(env!("OUT_DIR"), "/", $name, "-aarch64"))
+                }
+                Machine::Armhf => include_bytes!(concat!(env!("OUT_DIR"), "/", $name, "-armhf")),
             },
         )
     };
 }
 
-/// The library that hosts of this word size load.
-pub fn stub(bits: u8) -> Result<&'static [u8], String> {
-    part!("stub", bits)
+/// The library that hosts load.
+pub fn stub(machine: Machine) -> Result<&'static [u8], String> {
+    if machine.is_arm() && machine != Machine::OWN {
+        return Err(format!(
+            "on ARM, {machine} hosts need a {machine} build of lv2bridge"
+        ));
+    }
+    part!("stub", machine)
 }
 
-/// The program that holds plugins of this word size.
-pub fn server(bits: u8) -> Result<&'static [u8], String> {
-    part!("server", bits)
+/// The program with which hosts start a server that needs an emulator, a launcher or confinement.
+pub fn starter(machine: Machine) -> Result<&'static [u8], String> {
+    part!("starter", machine)
 }
 
-/// The host of this word size that `verify` and `bench` run plugins in.
-pub fn runner(bits: u8) -> Result<&'static [u8], String> {
-    part!("runner", bits)
+/// The program that holds plugins.
+pub fn server(machine: Machine) -> Result<&'static [u8], String> {
+    part!("server", machine)
 }
 
-/// The plugin of this word size that `doctor` plays.
-pub fn canary(bits: u8) -> Result<&'static [u8], String> {
-    part!("canary", bits)
+/// The host that `verify` and `bench` run plugins in.
+pub fn runner(machine: Machine) -> Result<&'static [u8], String> {
+    part!("runner", machine)
 }
 
-fn present(name: &str, bits: u8, bytes: &'static [u8]) -> Result<&'static [u8], String> {
+/// The plugin that `doctor` plays.
+pub fn canary(machine: Machine) -> Result<&'static [u8], String> {
+    part!("canary", machine)
+}
+
+fn present(name: &str, machine: Machine, bytes: &'static [u8]) -> Result<&'static [u8], String> {
     if !bytes.is_empty() {
         return Ok(bytes);
     }
-    let remedy = if cfg!(target_arch = "x86_64") {
-        "Install gcc-multilib, run 'rustup target add i686-unknown-linux-gnu', and install \
-         lv2bridge again with LV2BRIDGE_32BIT=yes"
-    } else {
-        "Only the x86-64 build of lv2bridge has both word sizes"
+    let debian = machine.names().debian;
+    let packages = match machine {
+        Machine::I686 if !Machine::OWN.is_arm() => "gcc-multilib".to_owned(),
+        _ => format!("clang, lld, libc6-dev-{debian}-cross and libgcc-12-dev-{debian}-cross"),
     };
-    Err(format!("this install has no {bits}-bit {name}. {remedy}"))
+    let target = match machine {
+        Machine::Armhf => "armv7-unknown-linux-gnueabihf".to_owned(),
+        _ => format!("{}-unknown-linux-gnu", machine.names().short),
+    };
+    let choice = if machine.is_arm() == Machine::OWN.is_arm() {
+        "32BIT"
+    } else {
+        "FOREIGN"
+    };
+    Err(format!(
+        "this install has no {machine} {name}. Install {packages}, run 'rustup target add {target}', and \
+         install lv2bridge again with LV2BRIDGE_{choice}=yes"
+    ))
 }
 
 /// Writes a part to a new, executable file.

@@ -6,12 +6,13 @@ use std::path::{Path, PathBuf};
 use clap::builder::{OsStringValueParser, PossibleValuesParser, TypedValueParser};
 use plugin_turtle::{MANIFEST, file_iri};
 use rayon::prelude::*;
+use shm_protocol::formats::machine::Machine;
 
 use crate::alongside::original_uri;
 use crate::catalog::{Catalog, Original};
 use crate::naming::{self, Candidate, Kind};
-use crate::payload::NATIVE_BITS;
 use crate::search_path;
+use crate::settings::one_of;
 use crate::stub_bundle::{Member, Stub};
 
 /// Which plugins a command is about.
@@ -26,6 +27,9 @@ pub struct Selection {
     /// Use the build of this word size, where both are installed
     #[arg(long, value_name = "BITS", value_parser = word_size())]
     pub plugin_bits: Option<u8>,
+    /// Use the build for this machine, where several are installed
+    #[arg(long, value_name = "MACHINE", value_parser = one_of(&Machine::ALL), conflicts_with = "plugin_bits")]
+    pub plugin_machine: Option<Machine>,
 }
 
 /// Parses a `PLUGIN`. One that is not UTF-8 can only be a path, and becomes its `file:` IRI.
@@ -87,6 +91,7 @@ impl Selection {
         let finder = Finder {
             catalog: &catalog,
             bits: self.plugin_bits,
+            machine: self.plugin_machine,
             stub_folder,
         };
         if self.all {
@@ -136,6 +141,7 @@ impl Selection {
 struct Finder<'a> {
     catalog: &'a Catalog,
     bits: Option<u8>,
+    machine: Option<Machine>,
     stub_folder: Option<&'a Path>,
 }
 
@@ -192,15 +198,15 @@ impl Finder<'_> {
                     .ok()
                     .filter(|_| member.entry.uri == named)
             })
-            .find(|plugin| self.bits.is_none_or(|bits| bits == plugin.bits));
+            .find(|plugin| self.fits(plugin.machine()));
         let original = (earlier.and_then(|plugin| self.catalog.successor(plugin)))
             .or_else(|| {
                 self.catalog
-                    .best(self.fitting(self.catalog.builds(uri)), NATIVE_BITS)
+                    .best(self.fitting(self.catalog.builds(uri)), Machine::OWN)
             })
-            .ok_or_else(|| match self.bits {
-                Some(bits) => format!(
-                    "no {bits}-bit build of {uri} is on LV2_PATH. Name its bundle folder instead."
+            .ok_or_else(|| match self.wanted() {
+                Some(wanted) => format!(
+                    "no {wanted} build of {uri} is on LV2_PATH. Name its bundle folder instead."
                 ),
                 None => format!("{uri} is no longer installed. Run 'lv2bridge sync'."),
             })?;
@@ -210,8 +216,20 @@ impl Finder<'_> {
         })
     }
 
+    /// The kind of build that the user asks for, in words.
+    fn wanted(&self) -> Option<String> {
+        (self.machine.map(|it| it.to_string())).or(self.bits.map(|bits| format!("{bits}-bit")))
+    }
+
+    fn fits(&self, machine: Machine) -> bool {
+        self.bits.is_none_or(|bits| bits == machine.bits())
+            && self.machine.is_none_or(|it| it == machine)
+    }
+
     fn fitting(&self, mut builds: Vec<Original>) -> Vec<Original> {
-        builds.retain(|build| self.bits.is_none() || self.catalog.word_size(build) == self.bits);
+        if self.wanted().is_some() {
+            builds.retain(|build| self.catalog.machine(build).is_some_and(|it| self.fits(it)));
+        }
         builds
     }
 
@@ -240,9 +258,9 @@ impl Finder<'_> {
                 alongside: false,
             })
             .collect();
-        match self.bits {
+        match self.wanted() {
             _ if !choices.is_empty() => Ok(choices),
-            Some(bits) => Err(format!("{shown} has no {bits}-bit plugin.")),
+            Some(wanted) => Err(format!("{shown} has no {wanted} plugin.")),
             None => Err(format!("{shown} declares no plugin.")),
         }
     }

@@ -1,11 +1,14 @@
 //! The flags of `wrap` that are kept for each plugin.
 
+pub mod launch;
+
 use std::time::Duration;
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use shm_protocol::formats::description::{Mode, OnFailure, Settings};
 use shm_protocol::formats::sharing::{Placement, Reason};
 
+use self::launch::LaunchFlags;
 use crate::text::word;
 
 /// Below this not even an idle server fits, so the unit was probably left out.
@@ -66,6 +69,8 @@ pub struct SettingFlags {
     /// Leave that port out again in direct mode
     #[arg(long, conflicts_with = "free_wheeling_port")]
     no_free_wheeling_port: bool,
+    #[command(flatten)]
+    pub launch: LaunchFlags,
     /// Start from the defaults, not from the plugin's earlier settings
     #[arg(long)]
     reset: bool,
@@ -85,6 +90,7 @@ impl SettingFlags {
         };
         let choice = |yes: bool, no: bool| (yes || no).then_some(yes);
         let stops_sharing = self.no_auto_share || self.no_group || self.group.is_some();
+        let base = self.launch.apply(base);
         Settings {
             mode: self.mode.unwrap_or(base.mode),
             group: self
@@ -103,6 +109,7 @@ impl SettingFlags {
                 && !self.no_free_wheeling_port,
             auto_share: choice(self.auto_share, stops_sharing).or(base.auto_share),
             guard_output: choice(self.guard_output, self.no_guard_output).or(base.guard_output),
+            ..base
         }
     }
 }
@@ -150,20 +157,26 @@ pub fn summary(settings: &Settings) -> String {
             .then(|| "auto-share".to_owned()),
         settings.guards_output().then(|| "guarded".to_owned()),
     ];
-    parts.into_iter().flatten().collect::<Vec<_>>().join(", ")
+    parts
+        .into_iter()
+        .flatten()
+        .chain(launch::summary(settings))
+        .collect::<Vec<_>>()
+        .join(", ")
 }
 
 /// Where a plugin runs and why, in a few words.
 pub fn placement(placement: Placement, reason: Option<Reason>, group: Option<&str>) -> String {
     match (group, placement, reason) {
+        (_, Placement::Own, Some(reason)) => format!("own server: {}", reason.text()),
         (Some(group), ..) => format!("group {group}"),
         (None, Placement::Shared, _) => "shared server".to_owned(),
-        (None, _, Some(reason)) => format!("own server: {}", reason.text()),
-        (None, _, None) => "own server".to_owned(),
+        (None, ..) => "own server".to_owned(),
     }
 }
 
-fn one_of<T>(values: &'static [T]) -> impl TypedValueParser<Value = T>
+/// Parses one of these values, by its word in JSON.
+pub fn one_of<T>(values: &'static [T]) -> impl TypedValueParser<Value = T>
 where
     T: Copy + Send + Sync + serde::Serialize + serde::de::DeserializeOwned,
 {

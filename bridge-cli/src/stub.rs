@@ -7,6 +7,7 @@
 
 mod appended;
 mod compose;
+mod confinement;
 mod contents;
 mod declaration;
 mod displaced;

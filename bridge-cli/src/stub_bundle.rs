@@ -3,6 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use shm_protocol::formats::description::{Entry, INDEX_FILE, Index, Plugin, STUB_FILE};
+use shm_protocol::formats::machine::Machine;
 
 use crate::alongside::{ALONGSIDE_PREFIX, alongside_name};
 use crate::naming::Candidate;
@@ -64,9 +65,9 @@ impl Stub {
             && !self.folder.is_symlink()
     }
 
-    /// The word size of the hosts that can load it.
-    pub fn host_bits(&self) -> Option<u8> {
-        binary::word_size(&self.folder.join(STUB_FILE)).ok()
+    /// The machine of the hosts that can load it.
+    pub fn host_machine(&self) -> Option<Machine> {
+        binary::machine(&self.folder.join(STUB_FILE)).ok()
     }
 }
 

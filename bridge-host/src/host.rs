@@ -1,5 +1,6 @@
 //! The real host as a safe object, and the answers that it gives to a plugin's callbacks.
 
+pub mod confinement;
 pub mod editor_features;
 pub mod features;
 pub mod files;
@@ -73,8 +74,20 @@ impl Host {
         self.log.error(&log::line(text));
     }
 
+    /// Gives the `answer` to a callback, if the plugin's confinement allows that.
+    pub fn screen(&self, callback: Callback, answer: impl FnOnce() -> Answer) -> Answer {
+        match self.files.confinement.get() {
+            Some(confinement) => confinement.screen(callback, answer),
+            None => answer(),
+        }
+    }
+
     /// Answers a callback that means the same in every call. `generation` tells which server asks.
     pub fn answer(&self, callback: Callback, generation: u32) -> Answer {
+        self.screen(callback, || self.answer_freely(callback, generation))
+    }
+
+    fn answer_freely(&self, callback: Callback, generation: u32) -> Answer {
         match callback {
             Callback::Map(uri) => {
                 Answer::Number(CString::new(uri).map_or(0, |uri| self.urids.map(&uri)))

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
-use shm_protocol::formats::description::{Interface, Plugin, server_file};
+use shm_protocol::formats::description::{Interface, Plugin};
 use shm_protocol::rpc::message::Caller;
 
 use self::editors::Editors;
@@ -17,9 +17,10 @@ use crate::extensions::options::setup::Setup;
 use crate::extensions::state::State;
 use crate::extensions::{Extensions, Owner};
 use crate::host::Host;
+use crate::host::confinement::Confinement;
 use crate::life::Life;
+use crate::server::command::Command;
 use crate::sys::caller;
-use crate::sys::launch::Program;
 use crate::sys::thread::Thread;
 
 /// What a stub bundle says of one plugin.
@@ -44,7 +45,7 @@ pub struct Instance {
     pub rate: f64,
     pub caller: Caller,
     pub host: Arc<Host>,
-    pub program: Arc<Program>,
+    pub command: Command,
     pub life: Arc<Life>,
     pub extensions: Extensions,
     pub editors: Arc<Editors>,
@@ -63,20 +64,22 @@ impl Instance {
         Wrapped {
             uri,
             bundle,
-            plugin,
+            mut plugin,
             interfaces,
         }: Wrapped,
         rate: f64,
         host: Arc<Host>,
     ) -> Result<Self, String> {
         static IDS: AtomicU32 = AtomicU32::new(1);
-        let server = bundle.join(server_file(plugin.bits));
-        let program = Program::open(&server).map_err(|error| {
-            format!(
-                "cannot open {}: {error}. Run 'lv2bridge sync'",
-                server.display()
-            )
-        })?;
+        plugin.settings.allow_for_launcher();
+        let mut command = Command::new(&bundle, &plugin)?;
+        if let Some(rights) = command.launch().and_then(|launch| launch.rights.clone()) {
+            let made = Confinement::new(rights, &plugin.withheld, host.types, &host.urids)
+                .map_err(|error| format!("it cannot be confined: {error}"))?;
+            command.confinement = Some(Arc::clone(
+                host.files.confinement.get_or_init(|| made.into()),
+            ));
+        }
         let setup = Setup::new(&plugin, &host, rate)?;
         let audio = Audio::new(&plugin, &host, &setup.format)
             .map_err(|error| format!("no memory for its buffers: {error}"))?;
@@ -87,7 +90,7 @@ impl Instance {
             uri,
             rate,
             caller: caller::current(),
-            program,
+            command,
             extensions: Extensions::new(Options::new(setup), State::new(&plugin, &host)),
             editors: Arc::new(Editors::new(Arc::clone(&life))),
             life,

@@ -14,8 +14,7 @@ use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::SeqCst};
 use shm_protocol::shm::server_page::{Cause, HANG_SIGNAL, ServerPage};
 
 use crate::crash::context::Route;
-use crate::sys::signals;
-use crate::sys::stderr;
+use crate::sys::{signals, startup, stderr};
 
 const MAX_FRAMES: usize = 48;
 const FATAL: [c_int; 8] = [
@@ -47,7 +46,41 @@ unsafe extern "C" {
         visit: extern "C" fn(*mut c_void, *mut c_void) -> c_int,
         argument: *mut c_void,
     ) -> c_int;
-    fn _Unwind_GetIPInfo(frame: *mut c_void, interrupted: *mut c_int) -> usize;
+}
+
+/// The address at which a frame goes on, and whether a signal has interrupted it there.
+///
+/// # Safety
+/// `frame` comes from the unwinder.
+#[cfg(not(target_arch = "arm"))]
+unsafe fn address_of(frame: *mut c_void) -> (usize, bool) {
+    unsafe extern "C" {
+        fn _Unwind_GetIPInfo(frame: *mut c_void, interrupted: *mut c_int) -> usize;
+    }
+    let mut interrupted = 0;
+    // SAFETY: the caller vouches for the frame.
+    let address = unsafe { _Unwind_GetIPInfo(frame, &mut interrupted) };
+    (address, interrupted != 0)
+}
+
+/// The unwinder of 32-bit ARM does not tell which frame was interrupted, so the handler's own are listed too.
+#[cfg(target_arch = "arm")]
+unsafe fn address_of(frame: *mut c_void) -> (usize, bool) {
+    unsafe extern "C" {
+        fn _Unwind_VRS_Get(
+            frame: *mut c_void,
+            class: c_int,
+            register: u32,
+            kind: c_int,
+            value: *mut usize,
+        ) -> c_int;
+    }
+    const PROGRAM_COUNTER: u32 = 15;
+    let mut address = 0;
+    // SAFETY: the caller vouches for the frame, and the zeros ask for a core register as 32 bits.
+    unsafe { _Unwind_VRS_Get(frame, 0, PROGRAM_COUNTER, 0, &mut address) };
+    // The lowest bit only marks Thumb code.
+    (address & !1, true)
 }
 
 pub fn install() -> io::Result<()> {
@@ -101,7 +134,7 @@ pub fn exit_in_order() -> ! {
     IS_EXITING.store(true, SeqCst);
     stderr::release();
     // The stub waits for less than this, but may be gone.
-    nix::unistd::alarm::set(5);
+    startup::set_alarm(5);
     // SAFETY: the handlers are the plugins', and a host runs them beside their threads too.
     unsafe { libc::exit(0) }
 }
@@ -157,7 +190,7 @@ fn record(cause: Cause, detail: i32) {
     page.cause.store(cause as u32, SeqCst);
     release_host();
     // Walking the stack takes the loader's lock, which another thread may never give up.
-    nix::unistd::alarm::set(1);
+    startup::set_alarm(1);
     stderr::flush();
     if matches!(cause, Cause::Signal | Cause::Exit) {
         let mut walk = Walk {
@@ -176,18 +209,13 @@ struct Walk {
 }
 
 extern "C" fn visit(frame: *mut c_void, walk: *mut c_void) -> c_int {
-    let mut interrupted = 0;
     // SAFETY: the unwinder passes its frame, and the argument that `record` gave it.
-    let (address, walk) = unsafe {
-        (
-            _Unwind_GetIPInfo(frame, &mut interrupted),
-            &mut *walk.cast::<Walk>(),
-        )
-    };
-    walk.started |= interrupted != 0;
-    if walk.started && (address != 0 || interrupted != 0) {
+    let ((address, is_interrupted), walk) =
+        unsafe { (address_of(frame), &mut *walk.cast::<Walk>()) };
+    walk.started |= is_interrupted;
+    if walk.started && (address != 0 || is_interrupted) {
         // A return address lies just past its call.
-        write_frame(address - usize::from(interrupted == 0));
+        write_frame(address - usize::from(!is_interrupted));
         walk.frames += 1;
     }
     c_int::from(walk.frames >= MAX_FRAMES)

@@ -9,6 +9,7 @@ use std::io::Read;
 use std::path::{Path, PathBuf};
 
 use shm_protocol::formats::description::{INDEX_FILE, Plugin};
+use shm_protocol::formats::machine::Machine;
 use shm_protocol::lv2::uris;
 
 use crate::vocabulary::{lv2, rdfs, ui};
@@ -72,10 +73,10 @@ pub fn current_build(plugin: &Plugin, generate: Generate) -> Result<Build, Strin
     let (library, data) = found.map_err(|cause| match plugin.bundle.exists() {
         true => changed(plugin, &cause),
         false => format!(
-            "{name} is not installed for this host: {} is not there, and no other {}-bit build is \
+            "{name} is not installed for this host: {} is not there, and no other {} build is \
              on LV2_PATH. Install it, for a Flatpak host as a plugin extension, or run 'lv2bridge sync'.",
             plugin.bundle.display(),
-            plugin.bits
+            plugin.machine()
         ),
     })?;
     fit(plugin, &library, &data).map_err(|change| changed(plugin, &change))
@@ -136,7 +137,7 @@ fn hosts_own(plugin: &Plugin, generate: Generate) -> Option<(Library, PluginData
             .filter(|bundle| !bundle.join(INDEX_FILE).exists())
             .filter_map(|bundle| read(plugin, bundle, generate).ok())
             .filter(|(_, data)| {
-                data.binary().and_then(|file| word_size(&file)) == Some(plugin.bits)
+                data.binary().and_then(|file| machine(&file)) == Some(plugin.machine())
             })
             .min_by_key(|(_, data)| std::cmp::Reverse(data.version()))
     };
@@ -147,14 +148,11 @@ fn hosts_own(plugin: &Plugin, generate: Generate) -> Option<(Library, PluginData
     })
 }
 
-fn word_size(binary: &Path) -> Option<u8> {
-    let mut header = [0; 5];
+fn machine(binary: &Path) -> Option<Machine> {
+    let mut header = [0; Machine::HEADER_SIZE];
     let mut file = binary.is_file().then(|| File::open(binary))?.ok()?;
     file.read_exact(&mut header).ok()?;
-    match header {
-        [0x7f, b'E', b'L', b'F', class @ (1 | 2)] => Some(32 * class),
-        _ => None,
-    }
+    Machine::of_elf(&header)
 }
 
 fn fit(stub: &Plugin, library: &Library, data: &PluginData) -> Result<Build, String> {

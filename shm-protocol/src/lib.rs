@@ -38,6 +38,13 @@ pub fn try_lock<T>(mutex: &std::sync::Mutex<T>) -> Option<std::sync::MutexGuard<
     }
 }
 
+/// FNV-1a, which unlike Rust's own hash is the same in every build.
+pub fn digest<'a>(bytes: impl IntoIterator<Item = &'a u8>) -> u64 {
+    (bytes.into_iter()).fold(0xcbf2_9ce4_8422_2325, |hash, &byte| {
+        (hash ^ u64::from(byte)).wrapping_mul(0x0100_0000_01b3)
+    })
+}
+
 /// A number rounded to a count. It saturates, and NaN gives zero.
 #[expect(clippy::cast_possible_truncation, clippy::cast_sign_loss)]
 #[inline]

@@ -3,5 +3,6 @@
 pub mod channel;
 pub mod editor;
 pub mod incident;
+pub mod launch;
 pub mod message;
 pub mod status;

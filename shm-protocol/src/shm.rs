@@ -1,6 +1,7 @@
 //! What is in shared memory, and how stub and server take turns with it.
 
 pub mod block;
+pub mod handed;
 pub mod handoff;
 pub mod layout;
 pub mod ring;

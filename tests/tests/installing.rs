@@ -65,13 +65,19 @@ impl Checkout {
         command.env("CARGO_PROFILE_RELEASE_OPT_LEVEL", "0");
         command.env("CARGO_PROFILE_PAYLOAD_OPT_LEVEL", "0");
         command.env("CARGO_PROFILE_PAYLOAD_LTO", "off");
+        // The servers for ARM are in the package for arm64, which has tests of its own.
+        command.env("LV2BRIDGE_FOREIGN", "no");
         command.current_dir(&self.0);
         command
     }
 
-    fn script(&self, name: &str, folder: &Path) {
+    fn script(&self, name: &str, flags: &[&str], folder: &Path) {
         let mut script = self.command(self.0.join("scripts").join(name));
-        script.arg(folder).finish_within(30 * PATIENCE).success();
+        script
+            .args(flags)
+            .arg(folder)
+            .finish_within(30 * PATIENCE)
+            .success();
     }
 }
 
@@ -119,8 +125,8 @@ fn every_way_of_installing_works_without_the_checkout() {
     let place = Sandbox::new();
     let checkout = Checkout::new(place.path("checkout"));
     let [by_script, by_cargo] = ["my prefix", "by-cargo"].map(|name| place.path(name));
-    checkout.script("install", &by_script);
-    checkout.script("package", &place.path("packages"));
+    checkout.script("install", &[], &by_script);
+    checkout.script("package", &["--only", "amd64"], &place.path("packages"));
     let mut cargo = checkout.command("cargo");
     cargo.args([
         "install",

@@ -7,10 +7,11 @@ use std::path::Path;
 use end_to_end::workspace;
 use syn::visit::{self, Visit};
 
-const CRATES: [&str; 6] = [
+const CRATES: [&str; 7] = [
     "bridge-cli",
     "bridge-host",
     "bridge-server",
+    "bridge-starter",
     "plugin-turtle",
     "probe-host",
     "shm-protocol",

@@ -5,6 +5,7 @@ use std::path::Path;
 use rayon::prelude::*;
 use serde::Serialize;
 use shm_protocol::formats::description::Settings;
+use shm_protocol::formats::machine::Machine;
 use shm_protocol::formats::sharing::{self, Placement, Reason};
 
 use crate::alongside::original_uri;
@@ -26,6 +27,7 @@ pub struct Row {
     pub name: String,
     pub uri: String,
     pub bits: Option<u8>,
+    pub machine: Option<Machine>,
     pub wrapped: bool,
     pub original_uri: String,
     pub bundle: Option<String>,
@@ -90,10 +92,12 @@ fn shown(path: &Path) -> String {
 }
 
 fn original_row(catalog: &Catalog, build: &Original) -> Row {
+    let machine = catalog.machine(build);
     Row {
         name: catalog.name(build),
         uri: build.uri.clone(),
-        bits: catalog.word_size(build),
+        bits: machine.map(Machine::bits),
+        machine,
         wrapped: false,
         original_uri: build.uri.clone(),
         bundle: Some(shown(&build.bundle)),
@@ -115,20 +119,22 @@ fn wrapped_row(stub: &Stub, member: &Member) -> Row {
     let reason =
         (plugin.ok()).and_then(|plugin| sharing::reason(sharing::folder().as_deref(), plugin));
     let placement = |settings: &Settings| match () {
+        () if reason.is_some() => Placement::Own,
         () if settings.group.is_some() => Placement::Group,
-        () if settings.shares_automatically() && reason.is_none() => Placement::Shared,
+        () if settings.shares_automatically() => Placement::Shared,
         () => Placement::Own,
     };
     Row {
         name: member.name(),
         uri: member.entry.uri.clone(),
         bits: plugin.ok().map(|plugin| plugin.bits),
+        machine: plugin.ok().map(|plugin| plugin.machine()),
         wrapped: true,
         original_uri: original_uri(&member.entry.uri).to_owned(),
         bundle: plugin.ok().map(|plugin| shown(&plugin.bundle)),
         flatpak: plugin.is_ok_and(|plugin| flatpak::holds(&plugin.bundle)),
         stub: Some(shown(&stub.folder)),
-        host_bits: stub.host_bits(),
+        host_bits: stub.host_machine().map(Machine::bits),
         settings: plugin.ok().map(|plugin| plugin.settings.clone()),
         placement: plugin.ok().map(|plugin| placement(&plugin.settings)),
         placement_reason: reason,

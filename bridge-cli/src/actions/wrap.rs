@@ -7,6 +7,7 @@ use std::collections::HashMap;
 use std::path::Path;
 
 use shm_protocol::formats::description::Settings;
+use shm_protocol::formats::machine::Machine;
 
 use crate::alongside::stub_uri;
 use crate::payload;
@@ -18,7 +19,7 @@ pub struct Wrapping {
     /// What the selection came to.
     pub selected: Selected,
     folder: Folder,
-    host_bits: Option<u8>,
+    host: Option<Machine>,
 }
 
 impl Wrapping {
@@ -29,14 +30,15 @@ impl Wrapping {
         selection: &Selection,
         host_bits: Option<u8>,
     ) -> anyhow::Result<Self> {
-        if let Some(bits) = host_bits {
-            payload::stub(bits).map_err(anyhow::Error::msg)?;
+        let host = host_bits.map(|bits| Machine::OWN.with_bits(bits));
+        if let Some(host) = host {
+            payload::stub(host).map_err(anyhow::Error::msg)?;
         }
         let folder = Folder::open(path)?;
         Ok(Self {
             selected: selection.resolve(Some(path)),
             folder,
-            host_bits,
+            host,
         })
     }
 
@@ -73,6 +75,6 @@ impl Wrapping {
         progress: impl Fn(&Rebuilt) + Sync,
     ) -> Vec<Outcome> {
         let catalog = &self.selected.catalog;
-        stub::wrap(catalog, &self.folder, requests, self.host_bits, progress)
+        stub::wrap(catalog, &self.folder, requests, self.host, progress)
     }
 }

@@ -8,6 +8,7 @@ use std::process::Command;
 use std::time::Duration;
 
 use nix::sys::memfd::{MFdFlags, memfd_create};
+use shm_protocol::formats::machine::Machine;
 use shm_protocol::formats::originals::{self, Generated};
 
 use crate::binary;
@@ -19,7 +20,11 @@ const PATIENCE: Duration = Duration::from_secs(30);
 /// What the library of a dynamic manifest declares. The error follows "the dynamic manifest".
 pub fn generate(generator: &Path) -> Result<Generated, String> {
     let unusable = |cause| format!("is of no use: {cause}");
-    let server = (binary::word_size(generator).and_then(payload::server)).map_err(unusable)?;
+    let machine = binary::machine(generator).map_err(unusable)?;
+    if !Machine::OWN.starts(machine) {
+        return Err(unusable(format!("it is {machine}. Remove that bundle")));
+    }
+    let server = payload::server(machine).map_err(unusable)?;
     let finished = run(server, generator).map_err(|error| format!("cannot be run: {error}"))?;
     originals::answer(&finished.output).unwrap_or_else(|| {
         Err(format!(

@@ -6,12 +6,12 @@ use std::process::Command;
 use std::time::Duration;
 use std::{env, fs};
 
-use shm_protocol::formats::description::server_file;
+use shm_protocol::formats::machine::Machine;
 use shm_protocol::formats::originals::USAGE_START;
 
 use super::finding::{Check, Finding, Level};
 use crate::catalog::Catalog;
-use crate::payload::{NATIVE_BITS, child};
+use crate::payload::child;
 use crate::search_path::flatpak;
 use crate::text::count;
 
@@ -26,7 +26,7 @@ pub fn flatpak(catalog: &Catalog) -> Vec<Finding> {
         return Vec::new();
     }
     let servers = catalog.stubs.iter();
-    let mut servers = servers.map(|stub| stub.folder.join(server_file(NATIVE_BITS)));
+    let mut servers = servers.map(|stub| stub.folder.join(Machine::OWN.server_file()));
     let server = servers.find(|server| server.exists());
     let found = flatpak::runtimes().into_iter().filter_map(|(name, libraries)| {
         let cause = failure_on(&libraries, server.as_ref()?)?;
@@ -55,7 +55,9 @@ fn failure_on(libraries: &Path, server: &Path) -> Option<String> {
 /// Warns of each service that cannot start the server of a plugin that is wrapped for it.
 pub fn services(catalog: &Catalog) -> Vec<Finding> {
     let mut wrapped = catalog.wrapped();
-    let Some((_, plugin)) = wrapped.find(|(_, plugin)| plugin.bits != NATIVE_BITS) else {
+    let Some((_, plugin)) = wrapped.find(|(_, plugin)| {
+        plugin.machine() == Machine::OWN.with_bits(32) && Machine::OWN.bits() == 64
+    }) else {
         return Vec::new();
     };
     let finding = |service| {
@@ -109,5 +111,5 @@ fn is_confined(service: &str) -> bool {
             }
         }
     }
-    !allowed.is_empty() && allowed.iter().all(|name| name != "x86")
+    !allowed.is_empty() && allowed.iter().all(|name| name != "x86" && name != "arm")
 }

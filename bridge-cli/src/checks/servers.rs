@@ -1,49 +1,60 @@
 //! Plays one block through each server, by way of a real stub.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::{env, fs};
 
 use anyhow::{Context, anyhow, ensure};
 use plugin_turtle::MANIFEST;
 use probe_host::{Host, Target};
 use shm_protocol::formats::description::Settings;
+use shm_protocol::formats::machine::Machine;
 use tempfile::TempDir;
 
 use super::finding::{Check, Finding, Level};
 use super::machine;
 use crate::catalog::{Catalog, Original};
-use crate::payload::{self, NATIVE_BITS};
+use crate::payload;
 use crate::stub::{self, Folder, Request};
 
 const URI: &str = "urn:lv2bridge:canary";
 const FRAMES: u8 = 64;
 
 pub fn play(catalog: &Catalog, stub_folder: &Path) -> Vec<Finding> {
-    let sizes: &[u8] = if cfg!(target_arch = "x86_64") {
-        &[64, 32]
-    } else {
-        &[NATIVE_BITS]
+    let is_used = |machine| {
+        machine == Machine::OWN || catalog.wrapped().any(|(_, it)| it.machine() == machine)
     };
-    let finding = |&bits: &u8| match play_one(bits, stub_folder) {
-        Ok(()) => Check::Server.ok(format!(
-            "A block went through the {bits}-bit server and came back right"
-        )),
-        Err(error) => {
-            // A stub brings its own server, but `sync` will need this one.
-            let is_needed =
-                bits == NATIVE_BITS || catalog.wrapped().any(|(_, plugin)| plugin.bits == bits);
-            let level = if is_needed {
-                Level::Problem
-            } else {
-                Level::Warning
-            };
-            Check::Server.failed(
-                level,
-                &format!("{bits}-bit plugins cannot be bridged: {error:#}"),
-            )
+    // Few need the servers that take an emulator, so those are tried only where a plugin is wrapped for them.
+    let is_tried = |&machine: &Machine| {
+        is_used(machine) || (Machine::OWN, machine) == (Machine::X86_64, Machine::I686)
+    };
+    let finding = |machine: Machine| {
+        let mut plugins = catalog.wrapped().map(|(_, plugin)| plugin);
+        let sysroot = plugins
+            .find(|it| it.machine() == machine)
+            .and_then(|it| it.settings.sysroot.clone());
+        match play_one(machine, sysroot, stub_folder) {
+            Ok(()) => Check::Server.ok(format!(
+                "A block went through the {machine} server and came back right"
+            )),
+            Err(error) => {
+                // A stub brings its own server, but `sync` will need this one.
+                let level = if is_used(machine) {
+                    Level::Problem
+                } else {
+                    Level::Warning
+                };
+                Check::Server.failed(
+                    level,
+                    &format!("{machine} plugins cannot be bridged: {error:#}"),
+                )
+            }
         }
     };
-    sizes.iter().map(finding).collect()
+    Machine::ALL
+        .into_iter()
+        .filter(is_tried)
+        .map(finding)
+        .collect()
 }
 
 /// A temporary folder whose files may be run.
@@ -62,8 +73,8 @@ fn scratch(stub_folder: &Path) -> anyhow::Result<TempDir> {
     )
 }
 
-fn play_one(bits: u8, stub_folder: &Path) -> anyhow::Result<()> {
-    payload::server(bits).map_err(anyhow::Error::msg)?;
+fn play_one(machine: Machine, sysroot: Option<PathBuf>, stub_folder: &Path) -> anyhow::Result<()> {
+    payload::server(machine).map_err(anyhow::Error::msg)?;
     let scratch = scratch(stub_folder)?;
     let bundle = scratch.path().join("canary.lv2");
     fs::create_dir(&bundle)?;
@@ -72,7 +83,7 @@ fn play_one(bits: u8, stub_folder: &Path) -> anyhow::Result<()> {
         include_str!("../../../canary/manifest.ttl"),
     )?;
     payload::extract(
-        payload::canary(bits).map_err(anyhow::Error::msg)?,
+        payload::canary(machine).map_err(anyhow::Error::msg)?,
         &bundle.join("canary.so"),
     )?;
 
@@ -83,7 +94,10 @@ fn play_one(bits: u8, stub_folder: &Path) -> anyhow::Result<()> {
             bundle,
         },
         alongside: false,
-        settings: Settings::default(),
+        settings: Settings {
+            sysroot,
+            ..Settings::default()
+        },
     };
     let folder = Folder::open(&scratch.path().join("stubs"))?;
     let outcome = stub::wrap(&catalog, &folder, vec![request], None, |_| {}).remove(0);
@@ -94,10 +108,9 @@ fn play_one(bits: u8, stub_folder: &Path) -> anyhow::Result<()> {
     let input: Vec<_> = (0..FRAMES).map(f32::from).collect();
     let output = canary.process(&[&input], input.len(), &[input.len()]);
     ensure!(
-        output[0]
+        output[0].iter().copied().eq(input
             .iter()
-            .copied()
-            .eq(input.iter().map(|sample| sample + f32::from(bits))),
+            .map(|sample| sample + f32::from(machine.bits()))),
         "a block came back wrong. Run 'lv2bridge crashes' for the cause"
     );
     Ok(())

@@ -6,11 +6,12 @@ use std::path::Path;
 
 use plugin_turtle::{Bundle, Library};
 use rayon::prelude::*;
-use shm_protocol::formats::description::{Plugin, server_file};
+use shm_protocol::formats::description::{Plugin, STARTER_FILE};
 
 use super::finding::{Check, Finding, Level};
 use crate::catalog::Catalog;
 use crate::search_path::{self, flatpak};
+use crate::settings::launch;
 use crate::stub::{Plan, Request, probe};
 use crate::stub_bundle::{Member, Stub};
 use crate::text::count;
@@ -119,13 +120,12 @@ pub fn libraries(catalog: &Catalog) -> Vec<Finding> {
         if let Ok(binary) = plugin_turtle::current_binary(plugin)
             && !flatpak::holds(&binary)
         {
-            let sharing = by_binary
-                .entry((&stub.folder, binary.clone()))
-                .or_insert((stub, Vec::new()));
-            sharing.1.push(Plugin {
+            let plugin = Plugin {
                 binary,
                 ..plugin.clone()
-            });
+            };
+            let sharing = by_binary.entry((&stub.folder, probe::key(&plugin)));
+            sharing.or_insert((stub, Vec::new())).1.push(plugin);
         }
     }
     let total = by_binary.values().map(|(_, plugins)| plugins.len()).sum();
@@ -152,7 +152,8 @@ pub fn libraries(catalog: &Catalog) -> Vec<Finding> {
 
 /// The name of each plugin that does not load, with the cause and the remedy.
 fn load<'a>(stub: &Stub, plugins: &'a [Plugin]) -> Vec<(&'a str, String)> {
-    let server = stub.folder.join(server_file(plugins[0].bits));
+    let server = stub.folder.join(plugins[0].machine().server_file());
+    let starter = Some(stub.folder.join(STARTER_FILE)).filter(|file| file.exists());
     let mode = server.metadata().map(|file| file.permissions().mode());
     let answers = if mode.is_ok_and(|mode| mode & 0o111 == 0) {
         let shown = server.display();
@@ -160,12 +161,17 @@ fn load<'a>(stub: &Stub, plugins: &'a [Plugin]) -> Vec<(&'a str, String)> {
             "{shown} is not executable. {}",
             run_on(stub, "sync")
         ))
-    } else if server.exists() && crate::binary::word_size(&server).is_err() {
+    } else if server.exists() && crate::binary::machine(&server).is_err() {
         let shown = server.display();
         Err(format!("{shown} is damaged. {}", run_on(stub, "sync")))
     } else if server.exists() {
-        (crate::binary::word_size(&plugins[0].binary))
-            .and_then(|_| probe::run(&server, &plugins.iter().collect::<Vec<_>>()))
+        (crate::binary::machine(&plugins[0].binary)).and_then(|_| {
+            probe::run(
+                &server,
+                starter.as_deref(),
+                &plugins.iter().collect::<Vec<_>>(),
+            )
+        })
     } else {
         Err(format!(
             "{} is missing. {}",
@@ -175,16 +181,27 @@ fn load<'a>(stub: &Stub, plugins: &'a [Plugin]) -> Vec<(&'a str, String)> {
     };
     let is_short = |answers: &probe::Answers| answers.probes.len() < plugins.len();
     let answers = match answers {
-        Ok(answers) if is_short(&answers) && !probe::starts(&server) => Err(format!(
-            "{} is damaged: it {}. {}",
-            server.display(),
-            answers.ending,
-            run_on(stub, "sync")
-        )),
+        Ok(answers)
+            if is_short(&answers) && !probe::starts(&server, starter.as_deref(), &plugins[0]) =>
+        {
+            Err(format!(
+                "{} is damaged: it {}. {}",
+                server.display(),
+                answers.ending,
+                run_on(stub, "sync")
+            ))
+        }
         answers => answers,
     };
     let failure = |plugin: &'a Plugin| {
+        let launcher = plugin.settings.launcher.first();
         let cause = match &answers {
+            _ if launcher.is_some_and(|it| !launch::is_installed(it)) => {
+                format!(
+                    "its launcher {} is not installed. Install it, or wrap the plugin with --no-launcher",
+                    launcher?
+                )
+            }
             Ok(answers) => match answers.probes.iter().find(|probe| probe.uri == plugin.uri) {
                 Some(probe) => probe.interfaces.clone().err()?,
                 None => format!(

@@ -53,15 +53,19 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
 
 fn cells(row: &Row) -> [String; 4] {
     let wrapped = match (&row.settings, row.placement) {
-        (Some(settings), Some(placement)) if settings.shares_automatically() => format!(
-            "yes ({}), {}",
-            settings::summary(settings),
-            settings::placement(placement, row.placement_reason, None)
-        ),
+        (Some(settings), Some(placement))
+            if settings.shares_automatically() || row.placement_reason.is_some() =>
+        {
+            format!(
+                "yes ({}), {}",
+                settings::summary(settings),
+                settings::placement(placement, row.placement_reason, None)
+            )
+        }
         (Some(settings), _) => format!("yes ({})", settings::summary(settings)),
         (None, _) => (if row.wrapped { "yes" } else { "no" }).to_owned(),
     };
-    let bits = row.bits.map_or("?".to_owned(), |bits| bits.to_string());
+    let bits = (row.machine).map_or("?".to_owned(), |it| it.to_string().replace("-bit", ""));
     let origin = if row.flatpak { " (Flatpak)" } else { "" };
     [row.name.clone() + origin, bits, wrapped, row.uri.clone()]
 }

@@ -5,18 +5,19 @@ use std::process::ExitCode;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 use indicatif::{ProgressBar, ProgressStyle};
+use shm_protocol::formats::machine::Machine;
 
 use super::side_effects::report_side_effects;
 use super::stub_folder::StubFolder;
 use crate::actions::wrap::Wrapping;
 use crate::catalog::Catalog;
 use crate::checks::lilv;
+use crate::search_path;
 use crate::selection::{self, Selection};
 use crate::settings::{self, SettingFlags};
 use crate::stub::Outcome;
 use crate::terminal::{self, complain, say};
 use crate::text::{count, printable};
-use crate::{payload, search_path};
 
 /// Puts a stub in a plugin's place, so that it runs in a process of its own
 #[derive(clap::Args)]
@@ -25,6 +26,9 @@ Examples:
   lv2bridge wrap http://drobilla.net/plugins/mda/Delay
   lv2bridge wrap 'MDA Delay' --on-failure bypass --deadline 10ms
   lv2bridge wrap ~/old-32-bit/reverb.lv2
+  lv2bridge wrap ~/arm/delay.lv2 --sysroot ~/arm/root
+  lv2bridge wrap 'My Plugin' --launcher 'valgrind -q'
+  lv2bridge wrap ~/.lv2/downloaded.lv2 --confine --allow-read ~/Samples
   lv2bridge wrap --all --mode pipelined --group session")]
 pub struct Arguments {
     #[command(flatten)]
@@ -141,10 +145,10 @@ fn report(catalog: &Catalog, outcome: &Outcome, label: &str, prefix: Option<&Str
     match (&outcome.result, prefix) {
         (Ok(_), None) => {}
         (Ok(_), Some(prefix)) => {
-            let bits = catalog.word_size(&request.original).unwrap_or_default();
+            let machine = catalog.machine(&request.original).unwrap_or(Machine::OWN);
             let (uri, settings) = (request.stub_uri(), settings::summary(&request.settings));
             say(format!(
-                "{prefix}Wrapped {name} <{uri}>: {bits}-bit, {settings}"
+                "{prefix}Wrapped {name} <{uri}>: {machine}, {settings}"
             ));
         }
         (Err(cause), _) if name == request.original.uri => {
@@ -162,7 +166,7 @@ fn warn_about_folder(arguments: &Arguments, folder: &Path) {
     let on_path = search_path::contains(folder);
     match arguments
         .host_bits
-        .filter(|&bits| bits != payload::NATIVE_BITS)
+        .filter(|&bits| bits != Machine::OWN.bits())
     {
         Some(bits) if on_path => complain(
             "warning",

@@ -4,11 +4,12 @@ use std::collections::{BTreeMap, HashSet};
 use std::path::PathBuf;
 use std::sync::Mutex;
 
-use anyhow::anyhow;
+use anyhow::{anyhow, ensure};
 use clap::{Args, FromArgMatches};
 use serde::Deserialize;
 use serde_json::{Value, json};
 use shm_protocol::formats::description::Settings;
+use shm_protocol::formats::machine::Machine;
 use shm_protocol::lock;
 
 use crate::actions::unwrap::{self, Wanted};
@@ -23,7 +24,7 @@ use crate::stub::Rebuilt;
 #[derive(Deserialize)]
 struct Build {
     uri: String,
-    bits: Option<u8>,
+    machine: Option<Machine>,
 }
 
 #[derive(Deserialize)]
@@ -95,7 +96,8 @@ impl Plugins {
                 settings::placement(placement, row.placement_reason, chosen.group.as_deref())
             });
             json!({
-                "name": row.name, "uri": row.uri, "bits": row.bits, "wrapped": row.wrapped,
+                "name": row.name, "uri": row.uri, "bits": row.bits, "machine": row.machine,
+                "machine_note": row.machine.filter(|&it| it != Machine::OWN).map(|it| it.to_string()), "wrapped": row.wrapped,
                 "settings": row.settings, "placement": row.placement, "server": server, "problem": row.problem,
             })
         };
@@ -113,17 +115,25 @@ impl Plugins {
 
     pub fn wrap(&self, request: &Wrap) -> anyhow::Result<Value> {
         let (flags, defaults) = (parse_flags(&request.settings)?, self.defaults());
-        // Of two builds of one plugin the later stays, and that is the 64-bit one.
-        let mut by_word_size = BTreeMap::<_, Vec<_>>::new();
-        for Build { uri, bits } in &request.plugins {
-            by_word_size.entry(*bits).or_default().push(uri.clone());
+        // Whoever gets at the page would otherwise run any command with the next host.
+        ensure!(
+            flags.launch.launcher.is_none(),
+            "a launcher is set only with 'lv2bridge wrap --launcher'"
+        );
+        let mut by_machine = BTreeMap::<_, Vec<_>>::new();
+        for Build { uri, machine } in &request.plugins {
+            // Of two builds of one plugin the later stays, and that is this machine's.
+            by_machine
+                .entry((*machine == Some(Machine::OWN), *machine))
+                .or_default()
+                .push(uri.clone());
         }
         *lock(&self.progress) = (0, request.plugins.len());
         let (mut done, problems) = (0, Mutex::new(Vec::new()));
-        for (plugin_bits, plugins) in by_word_size {
+        for ((_, plugin_machine), plugins) in by_machine {
             let selection = Selection {
                 plugins,
-                plugin_bits,
+                plugin_machine,
                 ..Selection::default()
             };
             let wrapping = Wrapping::prepare(&self.folder, &selection, None)?;

@@ -11,6 +11,7 @@ use anyhow::{Context, bail};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use shm_protocol::formats::description::Mode;
+use shm_protocol::formats::machine::Machine;
 use shm_protocol::lock;
 
 use crate::text::word;
@@ -19,7 +20,10 @@ use crate::text::word;
 #[derive(Deserialize)]
 pub struct Subject {
     uri: String,
-    bits: Option<u8>,
+    machine: Option<Machine>,
+    sysroot: Option<String>,
+    #[serde(default)]
+    confine: bool,
     mode: Mode,
 }
 
@@ -50,7 +54,7 @@ impl Verification {
                 let entry = verify(subject)
                     .unwrap_or_else(|error| json!({ "verdict": "not-checked", "cause": format!("{error:#}") }));
                 lock(&shared).results.push(json!({
-                    "uri": subject.uri, "bits": subject.bits, "verdict": entry["verdict"], "cause": entry["cause"],
+                    "uri": subject.uri, "machine": subject.machine, "verdict": entry["verdict"], "cause": entry["cause"],
                 }));
             }
             lock(&shared).is_running = false;
@@ -74,7 +78,13 @@ impl Verification {
 fn verify(subject: &Subject) -> anyhow::Result<Value> {
     let mut command = Command::new(std::env::current_exe()?);
     command.args(["verify", "--json", "--mode", &word(subject.mode)]);
-    command.args(subject.bits.map(|bits| format!("--plugin-bits={bits}")));
+    command.args(
+        subject
+            .machine
+            .map(|it| format!("--plugin-machine={}", word(it))),
+    );
+    command.args(subject.sysroot.as_ref().map(|it| format!("--sysroot={it}")));
+    command.args(subject.confine.then_some("--confine"));
     command.args(["--", &subject.uri]).stdin(Stdio::null());
     let output = command.output().context("cannot run 'lv2bridge verify'")?;
     let report: Value = serde_json::from_slice(&output.stdout).unwrap_or_default();

@@ -2,9 +2,9 @@
 
 use std::path::Path;
 
-use shm_protocol::formats::description::{
-    Entry, FORMAT, INDEX_FILE, Index, Interface, Plugin, STUB_FILE, server_file,
-};
+use shm_protocol::formats::description::{Entry, FORMAT, INDEX_FILE, Index, Interface, Plugin};
+use shm_protocol::formats::machine::Machine;
+use shm_protocol::rpc::launch::Launch;
 
 use super::contents::{Content, Contents, Program, file_name};
 use super::declaration::Wrapped;
@@ -15,23 +15,30 @@ use crate::catalog::Catalog;
 use crate::payload;
 use crate::stub_bundle::FILE_LIST;
 
-/// The bundle at `folder` that wraps these plugins for hosts of this word size.
+/// The bundle at `folder` that wraps these plugins for hosts of this machine.
 pub fn bundle(
     catalog: &Catalog,
     folder: &Path,
     members: &[Wrapped],
-    host_bits: u8,
+    host: Machine,
 ) -> Result<Contents, String> {
-    payload::stub(host_bits)?;
+    payload::stub(host)?;
     let mut contents = Contents::default();
-    contents.insert(STUB_FILE, Content::Program(Program::Stub(host_bits)));
-    // A sandboxed host's own builds have its word size, whatever was wrapped.
-    for bits in members.iter().map(|it| it.plugin.bits).chain([host_bits]) {
-        contents.insert(server_file(bits), Content::Program(Program::Server(bits)));
+    let plugins = || members.iter().map(|it| &it.plugin);
+    // A sandboxed host's own builds are for its machine, whatever was wrapped.
+    let servers = plugins()
+        .map(Plugin::machine)
+        .chain([host])
+        .map(Program::Server);
+    let starter = plugins()
+        .any(|it| Launch::is_needed(it, host))
+        .then_some(Program::Starter(host));
+    for program in servers.chain(starter).chain([Program::Stub(host)]) {
+        contents.insert(program.file_name(), Content::Program(program));
     }
     let (mut displaced, mut editors) = Default::default();
     if members.iter().all(|member| !member.is_alongside()) {
-        displaced = Displaced::by(catalog, members, host_bits);
+        displaced = Displaced::by(catalog, members, host);
         editors = OriginalEditors::find(catalog, members, &displaced);
     }
     let mut describe = |uri: &str, plugin: &Plugin, interfaces: Vec<Interface>| {

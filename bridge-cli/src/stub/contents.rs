@@ -8,7 +8,8 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 use plugin_turtle::MANIFEST;
-use shm_protocol::formats::description::{STUB_FILE, server_file};
+use shm_protocol::formats::description::{STARTER_FILE, STUB_FILE};
+use shm_protocol::formats::machine::Machine;
 
 use crate::payload;
 use crate::stub_bundle::FILE_LIST;
@@ -26,11 +27,12 @@ pub enum Content {
     Program(Program),
 }
 
-/// One of the programs that `lv2bridge` carries, with its word size.
+/// One of the programs that `lv2bridge` carries, with its machine.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Program {
-    Stub(u8),
-    Server(u8),
+    Stub(Machine),
+    Starter(Machine),
+    Server(Machine),
 }
 
 impl Program {
@@ -38,15 +40,17 @@ impl Program {
     pub fn file_name(self) -> String {
         match self {
             Self::Stub(_) => STUB_FILE.to_owned(),
-            Self::Server(bits) => server_file(bits),
+            Self::Starter(_) => STARTER_FILE.to_owned(),
+            Self::Server(machine) => machine.server_file(),
         }
     }
 
     /// Its content. The error says why this install lacks it.
     pub fn bytes(self) -> Result<&'static [u8], String> {
         match self {
-            Self::Stub(bits) => payload::stub(bits),
-            Self::Server(bits) => payload::server(bits),
+            Self::Stub(machine) => payload::stub(machine),
+            Self::Starter(machine) => payload::starter(machine),
+            Self::Server(machine) => payload::server(machine),
         }
     }
 

@@ -9,7 +9,7 @@ use shm_protocol::lv2::uris;
 
 use super::request::Request;
 use super::statements::{data_file, is_listed, link};
-use super::{appended, uis};
+use super::{appended, confinement, uis};
 use crate::alongside::alongside_name;
 use crate::catalog::Catalog;
 
@@ -67,8 +67,8 @@ impl Wrapped {
         if plugin.binary.ends_with(STUB_FILE) {
             return Err("it is a stub whose description is missing. Delete its folder".to_owned());
         }
-        crate::payload::server(plugin.bits)
-            .map_err(|cause| format!("it is {}-bit, but {cause}", plugin.bits))?;
+        let machine = plugin.machine();
+        crate::payload::server(machine).map_err(|cause| format!("it is {machine}, but {cause}"))?;
         let carried = [uris::SUPPLIED_FEATURES, uris::RELAYED_FEATURES].concat();
         if let Some(feature) =
             (plugin.required_features.iter()).find(|uri| !is_listed(&carried, uri))
@@ -78,10 +78,11 @@ impl Wrapped {
             ));
         }
         plugin.settings = request.settings.clone();
-        plugin.is_pinned = Some(catalog.has_rival(&request.original, plugin.bits));
+        plugin.is_pinned = Some(catalog.has_rival(&request.original, machine));
         appended::choose(&mut plugin);
-        let editor = uis::choose(catalog, &data, plugin.bits);
+        let editor = uis::choose(catalog, &data, machine);
         plugin.editor = (editor.iter().flatten().next()).map(|editor| editor.description.clone());
+        confinement::prepare(catalog, &mut plugin)?;
         Ok(Self {
             stub_uri: request.stub_uri(),
             interfaces: promised_interfaces(&data),

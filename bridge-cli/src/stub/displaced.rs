@@ -6,6 +6,7 @@ use plugin_turtle::vocabulary::{lv2, rdf, rdfs};
 use plugin_turtle::{Bundle, Node, PluginData, Property, Writer};
 use rayon::prelude::*;
 use shm_protocol::formats::description::{Interface, Plugin, STUB_FILE};
+use shm_protocol::formats::machine::Machine;
 
 use super::declaration::{self, Wrapped};
 use super::statements::{data_file, link};
@@ -32,8 +33,8 @@ pub struct Sibling {
 }
 
 impl<'a> Displaced<'a> {
-    /// What stubs in the place of these plugins displace in hosts of this word size.
-    pub fn by(catalog: &'a Catalog, members: &[Wrapped], host_bits: u8) -> Self {
+    /// What stubs in the place of these plugins displace in hosts of this machine.
+    pub fn by(catalog: &'a Catalog, members: &[Wrapped], host: Machine) -> Self {
         let mut displaced = Self::default();
         let mut declared: HashSet<&str> = members.iter().map(|it| &*it.plugin.uri).collect();
         for member in members {
@@ -50,8 +51,8 @@ impl<'a> Displaced<'a> {
             next += 1;
             let kept: Vec<_> = (bundle.plugins.par_iter())
                 .filter(|uri| !declared.contains(uri.as_str()))
-                .filter(|uri| is_kept(catalog, bundle, uri, host_bits))
-                .map(|uri| (uri, Sibling::read(catalog, bundle, uri, host_bits)))
+                .filter(|uri| is_kept(catalog, bundle, uri, host))
+                .map(|uri| (uri, Sibling::read(catalog, bundle, uri, host)))
                 .collect();
             for (uri, sibling) in kept {
                 if catalog.library.has_build(bundle, uri) {
@@ -88,26 +89,26 @@ impl<'a> Displaced<'a> {
 
 /// Whether the stub declares a plugin that it does not wrap as this bundle does. Where hosts would
 /// choose another bundle's build, that one is to stay.
-fn is_kept(catalog: &Catalog, bundle: &Bundle, uri: &str, host_bits: u8) -> bool {
+fn is_kept(catalog: &Catalog, bundle: &Bundle, uri: &str, host: Machine) -> bool {
     let builds = catalog.builds(uri);
     let is_build = builds.iter().any(|build| build.bundle == bundle.folder);
-    catalog.best(builds, host_bits).is_some_and(|best| {
+    catalog.best(builds, host).is_some_and(|best| {
         (!is_build || best.bundle == bundle.folder)
-            && (catalog.is_on_path(&bundle.folder) || catalog.word_size(&best) == Some(host_bits))
+            && (catalog.is_on_path(&bundle.folder) || catalog.machine(&best) == Some(host))
     })
 }
 
 impl Sibling {
-    fn read(catalog: &Catalog, bundle: &Bundle, uri: &str, host_bits: u8) -> Option<Self> {
+    fn read(catalog: &Catalog, bundle: &Bundle, uri: &str, host: Machine) -> Option<Self> {
         let original = Original {
             uri: uri.to_owned(),
             bundle: bundle.folder.clone(),
         };
         let data = catalog.data(&original).ok()?;
         let mut plugin = data.describe_any().ok()?;
-        plugin.bits = binary::word_size(&plugin.binary).ok()?;
+        plugin.set_machine(binary::machine(&plugin.binary).ok()?);
         plugin.is_pinned = Some(false);
-        (plugin.bits == host_bits && catalog.library.has_build(bundle, uri))
+        (plugin.machine() == host && catalog.library.has_build(bundle, uri))
             .then_some(Self { data, plugin })
     }
 

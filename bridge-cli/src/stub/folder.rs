@@ -81,10 +81,11 @@ impl Folder {
         let _ = fs::remove_dir_all(self.work());
     }
 
-    /// A server of this word size that can be run.
-    pub fn server(&self, bits: u8) -> Result<PathBuf, String> {
-        payload::server(bits)?;
-        (self.program(Program::Server(bits))).map_err(|error| unchangeable(&self.path, &error))
+    /// A copy of a program that can be run.
+    pub fn runnable(&self, program: Program) -> Result<PathBuf, String> {
+        program.bytes()?;
+        self.program(program)
+            .map_err(|error| unchangeable(&self.path, &error))
     }
 
     /// The file to which bundles link for a program. One file is also one copy in memory.
@@ -94,7 +95,9 @@ impl Folder {
             return Ok(path.clone());
         }
         let name = match program {
-            Program::Stub(bits) => format!("{bits}-{}", program.file_name()),
+            Program::Stub(machine) | Program::Starter(machine) => {
+                format!("{}-{}", machine.bits(), program.file_name())
+            }
             Program::Server(_) => program.file_name(),
         };
         fs::create_dir_all(self.work())?;

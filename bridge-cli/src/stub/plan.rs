@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, HashSet};
 use std::path::{Path, PathBuf};
 
 use plugin_turtle::{Library, MANIFEST};
+use shm_protocol::formats::machine::Machine;
 
 use super::request::Request;
 use crate::alongside::ALONGSIDE_PREFIX;
@@ -21,8 +22,8 @@ pub struct Plan<'a> {
     pub requests: Vec<Request>,
     /// The URIs of the earlier members that are to go.
     pub removals: HashSet<String>,
-    /// The word size of its hosts, if the user states it.
-    pub host_bits: Option<u8>,
+    /// The machine of its hosts, if the user states it.
+    pub host_machine: Option<Machine>,
     /// Two stubs that claimed the same thing would displace each other, so their plans are merged.
     claims: HashSet<String>,
 }
@@ -114,9 +115,9 @@ impl<'a> Plan<'a> {
         members.filter(|member| !self.removals.contains(&member.entry.uri))
     }
 
-    /// The word size of the earlier stubs' hosts.
-    pub fn earlier_host_bits(&self) -> Option<u8> {
-        self.earlier.iter().find_map(|stub| stub.host_bits())
+    /// The machine of the earlier stubs' hosts.
+    pub fn earlier_host_machine(&self) -> Option<Machine> {
+        self.earlier.iter().find_map(|stub| stub.host_machine())
     }
 }
 

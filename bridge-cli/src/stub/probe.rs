@@ -2,12 +2,14 @@
 
 use std::collections::BTreeSet;
 use std::io;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::Duration;
 
 use shm_protocol::formats::description::{Plugin, Probe};
+use shm_protocol::formats::machine::Machine;
 use shm_protocol::formats::originals::USAGE_START;
+use shm_protocol::rpc::launch::{self, Launch, REFUSAL_START};
 
 use crate::payload::child::{Finished, finish};
 
@@ -22,10 +24,35 @@ pub struct Answers {
     pub ending: String,
 }
 
-/// Probes plugins that share one binary. The error says why the server itself does not run.
-pub fn run(server: &Path, plugins: &[&Plugin]) -> Result<Answers, String> {
+fn launch(plugin: &Plugin) -> Option<Launch> {
+    // A launcher may wait for a debugger, or write a profile.
+    Launch::of(plugin, false).map(|launch| launch.without_launcher())
+}
+
+/// It is equal for plugins that can be probed together.
+pub fn key(plugin: &Plugin) -> (PathBuf, PathBuf, Option<String>) {
+    (
+        plugin.binary.clone(),
+        plugin.bundle.clone(),
+        launch(plugin).map(|it| it.text()),
+    )
+}
+
+/// The command that runs a server as this plugin needs it.
+fn command(server: &Path, starter: Option<&Path>, plugin: &Plugin) -> Result<Command, String> {
+    let Some(launch) = launch(plugin) else {
+        return Ok(Command::new(server));
+    };
+    let mut command =
+        Command::new(starter.ok_or("its stub lacks the starter. Run 'lv2bridge sync'")?);
+    command.env(launch::VARIABLE, launch.text()).arg(server);
+    Ok(command)
+}
+
+/// Probes plugins with one [`key`]. The error says why the server itself does not run.
+pub fn run(server: &Path, starter: Option<&Path>, plugins: &[&Plugin]) -> Result<Answers, String> {
     let first = plugins[0];
-    let mut command = Command::new(server);
+    let mut command = command(server, starter, first)?;
     command.arg("--probe").args([&first.binary, &first.bundle]);
     command.args(plugins.iter().map(|plugin| &plugin.uri));
     let patience = PATIENCE
@@ -37,13 +64,16 @@ pub fn run(server: &Path, plugins: &[&Plugin]) -> Result<Answers, String> {
         errors,
     } = finish(&mut command, patience)
         .map_err(|error| start_failure(server, first.bits, &error))?;
+    if let Some(cause) = errors.strip_prefix(REFUSAL_START) {
+        return Err(cause.trim().to_owned());
+    }
     if status.and_then(|status| status.code()) == Some(127)
         && errors.contains("error while loading shared libraries")
     {
         return Err(format!(
             "the server does not start: {}. {}",
             errors.trim(),
-            runtime_remedy(first.bits)
+            runtime_remedy(first.machine())
         ));
     }
     let mut probes: Vec<Probe> = output
@@ -60,8 +90,10 @@ pub fn run(server: &Path, plugins: &[&Plugin]) -> Result<Answers, String> {
 }
 
 /// Whether a server gets as far as reading its arguments.
-pub fn starts(server: &Path) -> bool {
-    finish(&mut Command::new(server), PATIENCE).is_ok_and(|it| it.errors.contains(USAGE_START))
+pub fn starts(server: &Path, starter: Option<&Path>, plugin: &Plugin) -> bool {
+    command(server, starter, plugin).is_ok_and(|mut command| {
+        finish(&mut command, PATIENCE).is_ok_and(|it| it.errors.contains(USAGE_START))
+    })
 }
 
 /// Why a server that exists could not be started, and the remedy.
@@ -69,7 +101,7 @@ pub fn start_failure(server: &Path, bits: u8, error: &io::Error) -> String {
     match error.raw_os_error() {
         Some(libc::ENOENT) => format!(
             "this system has no loader for {bits}-bit programs. {}",
-            runtime_remedy(bits)
+            runtime_remedy(Machine::OWN.with_bits(bits))
         ),
         Some(libc::ENOEXEC) => format!(
             "this kernel does not run {bits}-bit programs. Boot with ia32_emulation=1, or use another kernel"
@@ -82,28 +114,44 @@ pub fn start_failure(server: &Path, bits: u8, error: &io::Error) -> String {
     }
 }
 
-fn runtime_remedy(bits: u8) -> &'static str {
-    match bits {
-        32 => {
-            "On Debian, run 'sudo dpkg --add-architecture i386 && sudo apt update && \
-             sudo apt install libc6:i386 libgcc-s1:i386'"
-        }
-        _ => "Install the 64-bit C library and libgcc",
+fn runtime_remedy(machine: Machine) -> String {
+    let debian = machine.names().debian;
+    match machine == Machine::OWN {
+        true => format!("Install the {machine} C library and libgcc"),
+        false => format!(
+            "On Debian, run 'sudo dpkg --add-architecture {debian} && sudo apt update && \
+             sudo apt install libc6:{debian} libgcc-s1:{debian}'"
+        ),
     }
 }
 
 fn with_remedy(cause: &str, plugin: &Plugin) -> String {
-    let (cause, bits) = (cause.trim_end_matches('.'), plugin.bits);
-    if !cause.contains("cannot open shared object") && !cause.contains("wrong ELF class") {
+    let (cause, machine) = (cause.trim_end_matches('.'), plugin.machine());
+    let is_missing =
+        cause.contains("cannot open shared object") || cause.contains("wrong ELF class");
+    let is_denied = plugin.settings.confine && cause.contains("Permission denied");
+    if is_denied {
+        return format!("{cause}. It is confined, so name that library's folder with --allow-read");
+    } else if !is_missing {
         return format!("{cause}. Reinstall the plugin, or tell its author");
     }
-    let missing = missing_libraries(&plugin.binary).filter(|names| !names.is_empty());
-    let names = missing.map_or("library".to_owned(), |names| names.join(" and "));
-    let hint = match bits {
-        32 => " (on Debian, package names then end in :i386)",
-        _ => "",
+    // Some systems' `ldd` runs the binary's own loader, and none knows of a sysroot.
+    let all = launch(plugin)
+        .is_none()
+        .then(|| missing_libraries(&plugin.binary));
+    let first = cause.split(": ").find(|part| part.contains(".so"));
+    let names = (all.flatten().filter(|names| !names.is_empty()))
+        .map_or(first.unwrap_or("library").to_owned(), |names| {
+            names.join(" and ")
+        });
+    let hint = match machine == Machine::OWN {
+        true => String::new(),
+        false => format!(
+            " (on Debian, package names then end in :{}, and 'apt-file search' finds them), or name a folder that has it with --sysroot",
+            machine.names().debian
+        ),
     };
-    format!("{cause}. Install the {bits}-bit {names}{hint}")
+    format!("{cause}. Install the {machine} {names}{hint}")
 }
 
 /// `dlopen` names only the first.

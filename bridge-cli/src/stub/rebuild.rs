@@ -4,14 +4,16 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use rayon::prelude::*;
+use shm_protocol::formats::machine::Machine;
+use shm_protocol::rpc::launch::Launch;
 
+use super::contents::Program;
 use super::declaration::Wrapped;
 use super::folder::{self, Folder};
 use super::plan::Plan;
 use super::request::Request;
-use super::{compose, probe};
+use super::{compose, confinement, probe};
 use crate::catalog::Catalog;
-use crate::payload::NATIVE_BITS;
 use crate::search_path::flatpak;
 use crate::stub_bundle::Member;
 
@@ -45,13 +47,13 @@ pub fn wrap(
     catalog: &Catalog,
     folder: &Folder,
     requests: Vec<Request>,
-    host_bits: Option<u8>,
+    host_machine: Option<Machine>,
     progress: impl Fn(&Rebuilt) + Sync,
 ) -> Vec<Outcome> {
     let mut plans = Plan::all(catalog, folder.path(), requests);
     plans.retain(|plan| !plan.requests.is_empty());
     let outcomes = plans.into_par_iter().flat_map(|mut plan| {
-        plan.host_bits = host_bits;
+        plan.host_machine = host_machine;
         let rebuilt = plan.carry_out(catalog, folder);
         progress(&rebuilt);
         rebuilt.outcomes
@@ -103,15 +105,15 @@ impl Plan<'_> {
                 kept.entry(&member.entry.uri).or_insert(member);
             }
         }
-        let host_bits = self
-            .host_bits
-            .or(self.earlier_host_bits())
-            .unwrap_or(NATIVE_BITS);
-        if let (Some(member), Some(earlier)) = (kept.values().next(), self.earlier_host_bits())
-            && earlier != host_bits
+        let host_machine = self
+            .host_machine
+            .or(self.earlier_host_machine())
+            .unwrap_or(Machine::OWN);
+        if let (Some(member), Some(earlier)) = (kept.values().next(), self.earlier_host_machine())
+            && earlier != host_machine
         {
             return Err(format!(
-                "{} of the same bundle is wrapped here for {earlier}-bit hosts. Choose another folder with --into",
+                "{} of the same bundle is wrapped here for {earlier} hosts. Choose another folder with --into",
                 member.name()
             ));
         }
@@ -124,8 +126,12 @@ impl Plan<'_> {
             .iter()
             .filter_map(|it| it.outranking(catalog, &self.folder));
         rebuilt.warnings.extend(outranked);
+        let plugins: Vec<_> = members.iter().map(|it| &it.plugin).collect();
+        rebuilt
+            .warnings
+            .extend(confinement::warnings(catalog, &plugins));
         if !members.is_empty() {
-            let contents = compose::bundle(catalog, &self.folder, &members, host_bits)?;
+            let contents = compose::bundle(catalog, &self.folder, &members, host_machine)?;
             if !contents.are_at(&self.folder) {
                 folder
                     .install(&self.folder, &contents)
@@ -177,9 +183,9 @@ impl Plan<'_> {
             Some(wrapped)
         };
         let members: Option<Vec<_>> = self.kept().map(renewed).collect();
-        let host_bits = self.earlier_host_bits().unwrap_or(NATIVE_BITS);
+        let host_machine = self.earlier_host_machine().unwrap_or(Machine::OWN);
         members
-            .and_then(|members| compose::bundle(catalog, &self.folder, &members, host_bits).ok())
+            .and_then(|members| compose::bundle(catalog, &self.folder, &members, host_machine).ok())
             .is_some_and(|contents| contents.are_at(&self.folder))
     }
 }
@@ -253,7 +259,7 @@ fn examine(
     for result in &mut results {
         if let Ok(Wrapped { plugin, .. }) = result {
             by_binary
-                .entry((plugin.binary.clone(), plugin.bundle.clone()))
+                .entry(probe::key(plugin))
                 .or_default()
                 .push(result);
         }
@@ -264,8 +270,16 @@ fn examine(
             .flat_map(|result| &**result)
             .map(|wrapped| &wrapped.plugin)
             .collect();
-        let answers =
-            (folder.server(plugins[0].bits)).and_then(|server| probe::run(&server, &plugins));
+        let programs = || {
+            let starter = Launch::is_needed(plugins[0], Machine::OWN)
+                .then(|| folder.runnable(Program::Starter(Machine::OWN)));
+            Ok((
+                folder.runnable(Program::Server(plugins[0].machine()))?,
+                starter.transpose()?,
+            ))
+        };
+        let answers = programs()
+            .and_then(|(server, starter)| probe::run(&server, starter.as_deref(), &plugins));
         for result in sharing {
             let Ok(wrapped) = result else { continue };
             match answers

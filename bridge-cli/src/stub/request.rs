@@ -1,10 +1,10 @@
 //! The request to wrap one plugin.
 
 use shm_protocol::formats::description::Settings;
+use shm_protocol::formats::machine::Machine;
 
 use crate::alongside::{original_uri, stub_uri};
 use crate::catalog::{Catalog, Original};
-use crate::payload::NATIVE_BITS;
 use crate::stub_bundle::Member;
 
 /// One plugin to wrap.
@@ -33,7 +33,7 @@ impl Request {
             },
             Err(_) => {
                 let builds = catalog.builds(original_uri(&member.entry.uri));
-                (catalog.best(builds, NATIVE_BITS), Settings::default())
+                (catalog.best(builds, Machine::OWN), Settings::default())
             }
         };
         Ok(original.map(|original| Self {

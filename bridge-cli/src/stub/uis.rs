@@ -8,6 +8,7 @@ use std::ffi::CStr;
 use plugin_turtle::vocabulary::{lv2, opts, rdf, rdfs, ui};
 use plugin_turtle::{Graph, Node, PluginData, Property, Writer, file_iri};
 use shm_protocol::formats::description::{Interface, STUB_FILE};
+use shm_protocol::formats::machine::Machine;
 use shm_protocol::rpc::editor::{
     self, Description, Kind, RELAYED_FEATURES, SUPPLIED_FEATURES, uris,
 };
@@ -68,12 +69,16 @@ pub fn graph(catalog: &Catalog, data: &PluginData, uri: &str) -> Result<Graph, S
 }
 
 /// The best of a plugin's editors, if it has any. The error says why none of them can be carried.
-pub fn choose(catalog: &Catalog, data: &PluginData, bits: u8) -> Result<Option<Editor>, String> {
+pub fn choose(
+    catalog: &Catalog,
+    data: &PluginData,
+    machine: Machine,
+) -> Result<Option<Editor>, String> {
     let rank = |found: &Result<Editor, String>| match found {
         Ok(Editor { description, .. }) => Ok((description.kind, description.uri.clone())),
         Err(cause) => Err(cause.clone()),
     };
-    let found = of(catalog, data).map(|uri| Editor::read(catalog, data, uri, bits));
+    let found = of(catalog, data).map(|uri| Editor::read(catalog, data, uri, machine));
     found.min_by_key(rank).transpose()
 }
 
@@ -82,7 +87,12 @@ fn text(uri: &CStr) -> &str {
 }
 
 impl Editor {
-    fn read(catalog: &Catalog, data: &PluginData, uri: &str, bits: u8) -> Result<Self, String> {
+    fn read(
+        catalog: &Catalog,
+        data: &PluginData,
+        uri: &str,
+        machine: Machine,
+    ) -> Result<Self, String> {
         let (subject, graph) = (Node::named(uri), graph(catalog, data, uri)?);
         let iris = |predicate| {
             let mut iris: Vec<_> = (graph.objects(&subject, predicate))
@@ -99,9 +109,9 @@ impl Editor {
         let binary = ([ui::BINARY, lv2::BINARY].into_iter().flat_map(&iris))
             .find_map(|binary| file_iri::to_path(&binary))
             .ok_or_else(|| format!("<{uri}> names no ui:binary"))?;
-        if binary::word_size(&binary)? != bits {
+        if binary::machine(&binary)? != machine {
             return Err(format!(
-                "{} is not {bits}-bit, as its plugin is",
+                "{} is not {machine}, as its plugin is",
                 binary.display()
             ));
         }

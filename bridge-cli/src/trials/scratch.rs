@@ -1,17 +1,21 @@
 //! The temporary folder of a trial: its stubs, its runners, and whatever the plugins leave behind.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::path::{Path, PathBuf};
+use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 
 use anyhow::{Context, Result, anyhow};
 use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, sigaction};
 use probe_host::Target;
-use shm_protocol::formats::description::Settings;
+use shm_protocol::formats::description::{Plugin, STARTER_FILE, Settings};
+use shm_protocol::formats::machine::Machine;
+use shm_protocol::lock;
+use shm_protocol::rpc::launch::{self, Launch};
 use tempfile::TempDir;
 
 use super::subject::Subject;
-use crate::payload::{self, NATIVE_BITS};
+use crate::payload;
 use crate::stub::{self, Folder, Request};
 
 static INTERRUPTED: AtomicBool = AtomicBool::new(false);
@@ -23,6 +27,8 @@ extern "C" fn note_interrupt(_: i32) {
 pub struct Scratch {
     folder: TempDir,
     stub_folders: AtomicU32,
+    /// The names of the programs that have been written to it.
+    programs: Mutex<HashSet<String>>,
 }
 
 impl Scratch {
@@ -36,17 +42,11 @@ impl Scratch {
         }
         let folder = TempDir::with_prefix("lv2bridge-")
             .context("cannot make a temporary folder. Check TMPDIR")?;
-        let scratch = Self {
+        Ok(Self {
             folder,
             stub_folders: AtomicU32::new(0),
-        };
-        for bits in [32, 64] {
-            if let Ok(runner) = payload::runner(bits) {
-                payload::extract(runner, &scratch.runner_path(bits))
-                    .context("cannot write to TMPDIR")?;
-            }
-        }
-        Ok(scratch)
+            programs: Mutex::default(),
+        })
     }
 
     pub fn folder(&self) -> &Path {
@@ -59,14 +59,52 @@ impl Scratch {
         Ok(())
     }
 
-    fn runner_path(&self, bits: u8) -> PathBuf {
-        self.folder().join(format!("lv2bridge-runner-{bits}"))
+    fn program(&self, name: &str, bytes: Result<&[u8], String>) -> Result<PathBuf> {
+        let (path, bytes) = (self.folder().join(name), bytes.map_err(anyhow::Error::msg)?);
+        let mut programs = lock(&self.programs);
+        if programs.insert(name.to_owned()) {
+            payload::extract(bytes, &path).context("cannot write to TMPDIR")?;
+        }
+        Ok(path)
     }
 
-    /// The host program of this word size.
-    pub fn runner(&self, bits: u8) -> Result<PathBuf> {
-        payload::runner(bits).map_err(anyhow::Error::msg)?;
-        Ok(self.runner_path(bits))
+    /// The host program for this machine.
+    pub fn runner(&self, machine: Machine) -> Result<PathBuf> {
+        self.program(
+            &format!("lv2bridge-runner-{}", machine.names().short),
+            payload::runner(machine),
+        )
+    }
+
+    /// The host program that loads this plugin itself, under an emulator if need be.
+    pub fn native_runner(&self, plugin: &Plugin, sysroot: Option<PathBuf>) -> Result<PathBuf> {
+        let (runner, settings) = (
+            self.runner(plugin.machine())?,
+            Settings {
+                sysroot,
+                ..Settings::default()
+            },
+        );
+        let Some(launch) = Launch::of(
+            &Plugin {
+                settings,
+                ..plugin.clone()
+            },
+            false,
+        ) else {
+            return Ok(runner);
+        };
+        let starter = self.program(STARTER_FILE, payload::starter(Machine::OWN))?;
+        let command = shell_words::join([starter.to_string_lossy(), runner.to_string_lossy()]);
+        let script = format!(
+            "#!/bin/sh\n{}={} exec {command}\n",
+            launch::VARIABLE,
+            shell_words::quote(&launch.text())
+        );
+        self.program(
+            &format!("run-{}", plugin.machine().names().short),
+            Ok(script.as_bytes()),
+        )
     }
 
     /// Wraps plugins of one catalog into a new folder, and gives each one's stub or why it has none.
@@ -88,7 +126,7 @@ impl Scratch {
             &first.catalog,
             &folder,
             subjects.iter().map(request).collect(),
-            Some(NATIVE_BITS),
+            Some(Machine::OWN),
             |_| {},
         );
         let bundles: HashMap<_, _> = outcomes

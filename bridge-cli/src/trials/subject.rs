@@ -64,8 +64,8 @@ impl Subject {
     pub fn named(name: &str, plugin_bits: Option<u8>) -> Result<Vec<Self>, String> {
         let found = Subjects::of(&Selection {
             plugins: vec![name.into()],
-            all: false,
             plugin_bits,
+            ..Selection::default()
         });
         let unreadable = found
             .unreadable

@@ -5,6 +5,7 @@ mod report;
 mod verdict;
 
 use std::num::NonZero;
+use std::path::PathBuf;
 use std::process::ExitCode;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -17,13 +18,14 @@ use indicatif::{ProgressBar, ProgressStyle};
 use probe_host::Target;
 use probe_host::trial::{NOMINAL_FRAMES, Runner, Scenario};
 use shm_protocol::formats::description::{Mode, Settings};
+use shm_protocol::formats::machine::Machine;
 
 use self::report::{Entry, Report};
 use self::verdict::{Trial, Verdict};
 use super::scratch::Scratch;
 use super::subject::{Subject, Subjects};
-use crate::payload::NATIVE_BITS;
 use crate::selection::Selection;
+use crate::settings::launch;
 use crate::terminal::{self, complain};
 
 const EXAMPLES: &str = "\
@@ -47,6 +49,12 @@ pub struct Arguments {
     /// Check each plugin as one of two members of a group
     #[arg(long, value_name = "NAME", value_parser = NonEmptyStringValueParser::new())]
     group: Option<String>,
+    /// Check each plugin confined. Its native runs are not
+    #[arg(long)]
+    confine: bool,
+    /// Find the plugins' libraries below this folder
+    #[arg(long, value_name = "DIR", value_parser = launch::folder())]
+    sysroot: Option<PathBuf>,
     /// How long one run of one plugin may take
     #[arg(long, value_name = "SECONDS", default_value = "60")]
     timeout: NonZero<u32>,
@@ -87,6 +95,8 @@ impl Arguments {
         let settings = Settings {
             mode: self.mode,
             group: self.group.clone(),
+            confine: self.confine,
+            sysroot: self.sysroot.clone(),
             ..Settings::default()
         };
         let mut entries = self.check_all(&scratch, &readable, &scratch.wrap(&readable, &settings)?);
@@ -153,15 +163,22 @@ impl Arguments {
         entries.into_inner().expect("no worker panics")
     }
 
-    fn runner(&self, scratch: &Scratch, bits: u8) -> Result<Runner> {
-        Ok(Runner {
-            program: scratch.runner(bits)?,
+    fn runner(&self, scratch: &Scratch, program: PathBuf) -> Runner {
+        Runner {
+            program,
             // One for all runs of a plugin, whose state may name it.
             folder: scratch
                 .folder()
                 .join(format!("run-{}", nix::unistd::gettid())),
             limit: Duration::from_secs(self.timeout.get().into()),
-        })
+        }
+    }
+
+    fn native_runner(&self, scratch: &Scratch, subject: &Subject) -> Result<Runner> {
+        Ok(self.runner(
+            scratch,
+            scratch.native_runner(&subject.plugin, self.sysroot.clone())?,
+        ))
     }
 
     fn check(&self, scratch: &Scratch, subject: &Subject, stub: &Target) -> Result<Verdict> {
@@ -171,8 +188,8 @@ impl Arguments {
         };
         automation::add(&mut scenario, &subject.data);
         let trial = Trial {
-            native: self.runner(scratch, subject.plugin.bits)?,
-            bridged: self.runner(scratch, NATIVE_BITS)?,
+            native: self.native_runner(scratch, subject)?,
+            bridged: self.runner(scratch, scratch.runner(Machine::OWN)?),
             stub,
             delay: if self.mode == Mode::Pipelined {
                 NOMINAL_FRAMES.into()
@@ -190,7 +207,7 @@ impl Arguments {
         subject: &Subject,
         refusal: &anyhow::Error,
     ) -> Result<Verdict> {
-        let runner = self.runner(scratch, subject.plugin.bits);
+        let runner = self.native_runner(scratch, subject);
         let native =
             runner.and_then(|runner| Ok(runner.run(&Scenario::new(&subject.plugin).gentle())?));
         Ok(match native {

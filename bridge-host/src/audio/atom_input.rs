@@ -1,6 +1,7 @@
 //! An atom or event input: from the host's buffer, through a queue, into requests.
 
 use std::io;
+use std::sync::Arc;
 
 use shm_protocol::formats::description::PortKind;
 use shm_protocol::lv2::atom::{self, Event, HEADER, Types};
@@ -10,6 +11,7 @@ use shm_protocol::sys::memory::Cursor;
 use super::catch_up::CatchUp;
 use super::notes;
 use super::queue::{Queue, Verdict};
+use crate::host::confinement::Confinement;
 use crate::host::ports::Buffers;
 
 /// Which of the waiting events a request takes.
@@ -29,6 +31,7 @@ pub struct AtomInput {
     queue: Queue,
     catch_up: Box<CatchUp>,
     unit: u32,
+    confinement: Option<Arc<Confinement>>,
 }
 
 fn put_event(request: &mut Cursor, event: Event) -> Option<()> {
@@ -38,12 +41,17 @@ fn put_event(request: &mut Cursor, event: Event) -> Option<()> {
 }
 
 impl AtomInput {
-    pub fn new(port: AtomPort, catch_up: CatchUp) -> io::Result<Self> {
+    pub fn new(
+        port: AtomPort,
+        catch_up: CatchUp,
+        confinement: Option<Arc<Confinement>>,
+    ) -> io::Result<Self> {
         Ok(Self {
             port,
             queue: Queue::new(port.capacity as usize)?,
             catch_up: Box::new(catch_up),
             unit: 0,
+            confinement,
         })
     }
 
@@ -57,6 +65,9 @@ impl AtomInput {
     }
 
     fn push(&mut self, event: Event, types: &Types) -> bool {
+        if let Some(confinement) = &self.confinement {
+            confinement.note_input(event.kind, event.body);
+        }
         event.size() <= self.port.capacity as usize && self.queue.push(event, types)
     }
 
@@ -88,7 +99,10 @@ impl AtomInput {
             PortKind::Event => buffers.old_events(index, |data, size, _| {
                 atom::old_events(&data[..data.len().min(*size as usize)]).for_each(&mut push)
             }),
-            _ => buffers.atom(index, |_, body| {
+            _ => buffers.atom(index, |kind, body| {
+                if let Some(confinement) = &self.confinement {
+                    confinement.note_input(kind, body);
+                }
                 is_whole = body.len() <= self.port.capacity as usize
             }),
         };

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::ops::Range;
+use std::sync::Arc;
 
 use shm_protocol::formats::description::PortKind;
 use shm_protocol::lv2::atom::{self, Event, HEADER, Types, pair};
@@ -13,6 +14,7 @@ use shm_protocol::sys::memory::Cursor;
 use super::notes::Sounding;
 use super::queue::{Queue, Verdict};
 use crate::host::Host;
+use crate::host::confinement::Confinement;
 use crate::host::ports::Buffers;
 
 /// Less room than this means that the host is not listening (PipeWire, Ardour's latency probe).
@@ -37,10 +39,15 @@ pub struct AtomOutput {
     /// The time of the newest event in the queue.
     latest: i64,
     sounding: Box<Sounding>,
+    confinement: Option<Arc<Confinement>>,
 }
 
 impl AtomOutput {
-    pub fn new(port: AtomPort, minimum_size: u32) -> io::Result<Self> {
+    pub fn new(
+        port: AtomPort,
+        minimum_size: u32,
+        confinement: Option<Arc<Confinement>>,
+    ) -> io::Result<Self> {
         let queue = Queue::new(port.capacity as usize)?;
         Ok(Self {
             port,
@@ -54,6 +61,7 @@ impl AtomOutput {
             is_touched: false,
             latest: 0,
             sounding: Box::default(),
+            confinement,
         })
     }
 
@@ -127,6 +135,9 @@ impl AtomOutput {
             {
                 self.latest = time;
                 self.sounding.follow(&event, types);
+                if let Some(confinement) = &self.confinement {
+                    confinement.note_output(event.kind, event.body);
+                }
             }
         };
         if is_single {

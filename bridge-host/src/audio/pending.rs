@@ -131,7 +131,7 @@ impl Pending {
     /// The limit for a host that may be playing.
     #[inline(always)]
     pub fn limit_in_doubt(&self) -> Limit {
-        if self.held < self.timeouts.hang {
+        if self.held < self.timeouts.hold {
             Limit::HangTimeout
         } else {
             Limit::Released

@@ -88,6 +88,8 @@ impl RingClient {
         let choice = choice.and_then(|choice| choice.to_str());
         let ways = match choice {
             _ if thread == 0 => Ways::Lanes,
+            // A launcher may run the server's threads one at a time, or stop them.
+            _ if link.server().has_launcher => Ways::Plain,
             Some("plain") => Ways::Plain,
             Some("lend") => Ways::Lend,
             _ => Ways::SpinOrLend,

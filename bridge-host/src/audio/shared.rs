@@ -158,7 +158,7 @@ fn finish_blocks(link: &Link, limit: Duration) -> bool {
                 left.saturating_sub(completed.wrapping_sub(before)),
                 Stopwatch::UNSTARTED,
             );
-        } else if age.lap(clock::now()) > limit {
+        } else if link.server().running_time(age.lap(clock::now())) > limit {
             return false;
         }
     }

@@ -78,18 +78,21 @@ impl Staging {
             .map(|port| HEADER + port.capacity as usize)
             .max();
         let minimum_size = |index: u32| plugin.ports[index as usize].minimum_size;
+        let confinement = || host.files.confinement.get().cloned();
         Ok(Self {
             types: host.types,
             delay: OutputDelay::new(layout.output_signals().len(), span)?,
             atom_inputs: layout
                 .atom_inputs
                 .iter()
-                .map(|&port| AtomInput::new(port, CatchUp::new(Keys::new(host), rate)))
+                .map(|&port| {
+                    AtomInput::new(port, CatchUp::new(Keys::new(host), rate), confinement())
+                })
                 .collect::<io::Result<_>>()?,
             atom_outputs: layout
                 .atom_outputs
                 .iter()
-                .map(|&port| AtomOutput::new(port, minimum_size(port.index)))
+                .map(|&port| AtomOutput::new(port, minimum_size(port.index), confinement()))
                 .collect::<io::Result<_>>()?,
             latency_port: (layout.control_outputs.iter().copied())
                 .find(|&index| plugin.ports[index as usize].role == Some(Role::Latency)),

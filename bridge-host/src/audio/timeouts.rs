@@ -25,6 +25,8 @@ pub struct Overdue {
 #[derive(Clone, Copy)]
 pub struct Timeouts {
     pub hang: Duration,
+    /// How long a host that may be playing is held. A launcher does not lengthen that.
+    pub hold: Duration,
     offline: Duration,
     pub call: Duration,
     /// The limit for a block that may be just slow. It doubles whenever it is passed.
@@ -34,8 +36,14 @@ pub struct Timeouts {
 impl Timeouts {
     pub fn new(settings: &Settings) -> Self {
         let hang = milliseconds(settings.hang_timeout_ms);
+        let usual = milliseconds(Settings::default().hang_timeout_ms);
         Self {
             hang,
+            hold: if settings.has_launcher() {
+                hang.min(usual)
+            } else {
+                hang
+            },
             offline: milliseconds(settings.offline_timeout_ms),
             call: milliseconds(settings.call_timeout_ms),
             benefit_of_doubt: hang * 5 / 2,

@@ -103,6 +103,9 @@ impl Session {
     }
 
     fn connect(&mut self) {
+        if let Some(confinement) = self.instance.host.files.confinement.get() {
+            confinement.allow_display();
+        }
         let (mut queue, ticket) = match self.instance.editors.submit() {
             Ok(ends) => ends,
             Err(error) => {
@@ -225,6 +228,13 @@ impl Session {
         {
             queue.push(message);
         }
+    }
+
+    fn is_forbidden(&self, transfer: &Transfer) -> bool {
+        let port = self.instance.plugin.ports.get(transfer.port as usize);
+        let confinement = self.instance.host.files.confinement.get();
+        port.is_some_and(|port| port.kind != PortKind::Control)
+            && confinement.is_some_and(|it| !it.admits_from_editor(&transfer.bytes))
     }
 
     fn remember(&mut self, transfer: &Transfer) -> bool {
@@ -409,6 +419,10 @@ impl Session {
                     .take(1000)
                     .collect(),
             ),
+            FromEditor::Write(transfer) if self.is_forbidden(&transfer) => {
+                let context = self.instance.context();
+                context.complain("is confined, and its editor names a file that it may not read. Choose the file in the host, or wrap it with --allow-read.");
+            }
             FromEditor::Write(transfer) => {
                 self.remember(&transfer);
                 self.orders.push_back(Order::Write(transfer));

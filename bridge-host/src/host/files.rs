@@ -13,13 +13,14 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::{Component, Path, PathBuf};
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, Weak};
+use std::sync::{Arc, Mutex, OnceLock, Weak};
 use std::time::SystemTime;
 
 use nix::fcntl::{Flock, FlockArg};
 use shm_protocol::formats::folders::{self, KEEP_MARK};
 use shm_protocol::lock;
 
+use crate::host::confinement::Confinement;
 use crate::host::features::Paths;
 use crate::sys::process::lift;
 
@@ -145,6 +146,8 @@ fn make_in(folder: &Path, path: &[u8]) -> Option<CString> {
 
 /// One instance's files.
 pub struct Files {
+    /// It is set before a confined plugin's first start.
+    pub confinement: OnceLock<Arc<Confinement>>,
     root: Arc<Root>,
     lasting: PathBuf,
     /// For each path from the instance's `makePath`, the generation of the server that got it last.
@@ -169,6 +172,7 @@ impl Files {
             });
         *last = Arc::downgrade(&root);
         Self {
+            confinement: OnceLock::new(),
             root,
             lasting: folder.join(unique_name("lv2bridge-plugin-")),
             made: Mutex::default(),

@@ -7,6 +7,8 @@ use std::ptr;
 
 use lv2_sys::{LV2_Descriptor, LV2_Feature, LV2_Lib_Descriptor};
 use shm_protocol::formats::description::Interface;
+use shm_protocol::formats::machine::Machine;
+use shm_protocol::rpc::launch::Launch;
 
 use super::{bridged, catalog, original, unwrapped};
 use crate::host::Host;
@@ -103,11 +105,14 @@ unsafe fn unprotected(
         &plugin.name,
         "this host makes each call from a new process, which no link to a server outlasts",
     );
-    let loaded = original::locate(bundle, uri, plugin).and_then(|located| {
+    let refusal = || format!("{name} does not start: {cause}. Unwrap it for this host.");
+    let located = match Launch::is_needed(plugin, Machine::OWN) {
+        true => Err(refusal()),
+        false => original::locate(bundle, uri, plugin),
+    };
+    let loaded = located.and_then(|located| {
         if !located.has_same_ports || plugin.appended_ports().next().is_some() {
-            return Err(format!(
-                "{name} does not start: {cause}. Unwrap it for this host."
-            ));
+            return Err(refusal());
         }
         // SAFETY: the caller vouches for the features.
         unsafe { original::plugin(&located, &plugin.uri, features) }

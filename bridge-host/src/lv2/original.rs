@@ -5,12 +5,12 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use lv2_sys::{LV2_Descriptor, LV2_Feature, LV2_Lib_Descriptor, LV2UI_Descriptor};
-use shm_protocol::formats::description::{Plugin, server_file};
+use shm_protocol::formats::description::Plugin;
 use shm_protocol::formats::originals::{self, Located};
 
+use crate::server::command::Command;
 use crate::server::{query, start_failure};
 use crate::sys::environment::Environment;
-use crate::sys::launch::Program;
 
 type Descriptors<T> = unsafe extern "C" fn(u32) -> *const T;
 type LibDescriptor =
@@ -32,21 +32,15 @@ pub fn locate(stub_bundle: &Path, uri: &str, plugin: &Plugin) -> Result<Located,
         });
     }
     let failed = |cause: String| format!("{} cannot be looked for: {cause}.", plugin.name);
-    let server = stub_bundle.join(server_file(plugin.bits));
-    let program = Program::open(&server).map_err(|error| {
-        let shown = server.display();
-        failed(format!(
-            "cannot open {shown}: {error}. Run 'lv2bridge sync'"
-        ))
-    })?;
-    let (environment, bits) = (Environment::capture(), plugin.bits);
+    let command = Command::new(stub_bundle, plugin).map_err(failed)?;
+    let environment = Environment::capture();
     let arguments = ["--locate".as_ref(), stub_bundle.as_os_str(), uri.as_ref()];
     // A dynamic manifest may need the libraries that the host has on its path.
     let keeps_library_path = plugin.generator.is_some();
-    let (output, end) = query::run(&program, &arguments, &environment, keeps_library_path)
-        .map_err(|error| failed(start_failure::explain(&program, bits, &environment, &error)))?;
+    let (output, end) = query::run(&command, &arguments, &environment, keeps_library_path)
+        .map_err(|error| failed(start_failure::explain(&command, &environment, &error)))?;
     originals::answer(&output)
-        .ok_or_else(|| failed(start_failure::ended_at_once(&program, bits, &output, end)))?
+        .ok_or_else(|| failed(start_failure::ended_at_once(&command, &output, end)))?
 }
 
 /// A bundle's path as LV2 wants it. It is never freed, since plugins keep the pointer.

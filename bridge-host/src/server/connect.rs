@@ -1,22 +1,23 @@
 //! Gets an instance admitted to a server: one of its own, or its group's.
 
 use std::io;
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsFd, OwnedFd};
 use std::sync::{Arc, Mutex, Weak};
 use std::time::Duration;
 
 use shm_protocol::formats::description::Plugin;
 use shm_protocol::lock;
 use shm_protocol::rpc::channel::Channel;
-use shm_protocol::rpc::message::{self, Greeting, PROTOCOL};
+use shm_protocol::rpc::message::{self, Greeting, PROTOCOL, SERVER_FD};
 use shm_protocol::shm::server_page::MAX_LANES;
+use shm_protocol::sys::clock;
 
+use super::command::Command;
 use super::connection::{Connection, PROMPT_LIMIT};
 use super::group::{self, Meeting};
 use super::process::{Server, WhileAlive};
 use super::start_failure;
 use crate::sys::environment::Environment;
-use crate::sys::launch::Program;
 use crate::sys::process::lift;
 
 /// How often a member looks for a group that is being founded, or whose server is ending.
@@ -30,11 +31,13 @@ pub type Admission = (Arc<Connection>, u32);
 
 /// Which server an instance needs.
 pub struct Wanted<'a> {
-    pub program: &'a Program,
+    pub command: &'a Command,
     pub plugin: &'a Plugin,
     pub group: Option<&'a str>,
     pub environment: &'a Environment,
     pub keeps_library_path: bool,
+    /// Ends the wait for a launcher, which may itself be waiting for a debugger.
+    pub is_given_up: &'a dyn Fn() -> bool,
 }
 
 impl Wanted<'_> {
@@ -43,9 +46,7 @@ impl Wanted<'_> {
         let in_group = self.group.map(|name| self.join(name)).transpose();
         in_group
             .and_then(|admission| admission.flatten().map_or_else(|| self.start_alone(), Ok))
-            .map_err(|error| {
-                start_failure::explain(self.program, self.plugin.bits, self.environment, &error)
-            })
+            .map_err(|error| start_failure::explain(self.command, self.environment, &error))
     }
 
     fn start_alone(&self) -> io::Result<Admission> {
@@ -102,11 +103,13 @@ impl Wanted<'_> {
         Ok(None)
     }
 
+    /// Starts a server on `socket`. `name` is for the process list.
     fn launch(&self, mode: &str, name: &str, socket: OwnedFd) -> io::Result<Arc<Server>> {
-        let pid = self.program.launch(
-            mode,
-            name,
-            socket,
+        let (socket, host) = (lift(socket)?, std::process::id().to_string());
+        let name = name.replace('\0', " ");
+        let pid = self.command.start(
+            &[mode.as_ref(), host.as_ref(), name.as_ref()],
+            &[(socket.as_fd(), SERVER_FD)],
             self.environment,
             self.keeps_library_path,
         )?;
@@ -129,13 +132,23 @@ impl Wanted<'_> {
         launched: Option<Arc<Server>>,
         is_grouped: bool,
     ) -> io::Result<Admission> {
+        let has_starter = self
+            .command
+            .launch()
+            .is_some_and(|launch| launch.starter_stays());
+        let has_launcher = self.command.launcher().is_some();
         let receive = || {
             let socket = Channel::from(socket);
-            let received = socket.receive(&mut WhileAlive::new(
-                launched.as_deref(),
-                PROMPT_LIMIT,
-                &|| false,
-            ))?;
+            let call_limit = clock::milliseconds(self.plugin.settings.call_timeout_ms);
+            let mut wait = match has_launcher {
+                true => WhileAlive::new(
+                    launched.as_deref(),
+                    call_limit.max(PROMPT_LIMIT),
+                    self.is_given_up,
+                ),
+                false => WhileAlive::new(launched.as_deref(), PROMPT_LIMIT, &|| false),
+            };
+            let received = socket.receive(&mut wait)?;
             let greeting: Greeting = message::decode(&received.bytes)?;
             if greeting.protocol != PROTOCOL
                 || !(1..=MAX_LANES).contains(&(greeting.lanes as usize))
@@ -144,9 +157,11 @@ impl Wanted<'_> {
                     "it belongs to another version of lv2bridge",
                 ));
             }
-            let server = launched
-                .clone()
-                .map_or_else(|| Server::find(greeting.pid), Ok)?;
+            let server = match launched.clone() {
+                Some(starter) if has_starter => Server::below(starter, greeting.pid, has_launcher)?,
+                Some(server) => server,
+                None => Server::find(greeting.pid)?,
+            };
             let page = server.page(received.fd.ok_or(io::ErrorKind::InvalidData)?)?;
             Ok((
                 Arc::new(Connection::new(server, page, greeting, socket, is_grouped)?),
@@ -155,7 +170,10 @@ impl Wanted<'_> {
         };
         receive().inspect_err(|_| {
             if let Some(server) = &launched {
-                server.end(Duration::ZERO);
+                match has_starter {
+                    true => server.end_starter(Duration::ZERO),
+                    false => server.end(Duration::ZERO),
+                };
             }
         })
     }

@@ -26,22 +26,23 @@ pub enum Meeting {
     Foreign,
 }
 
-/// FNV-1a, which unlike Rust's own hash is the same in every build.
-fn digest(name: &str) -> u64 {
-    name.bytes().fold(0xcbf2_9ce4_8422_2325, |hash, byte| {
-        (hash ^ u64::from(byte)).wrapping_mul(0x0100_0000_01b3)
-    })
-}
-
 /// The name of the socket at which this host's instances of `plugin` meet `group`.
 pub fn place(group: &str, plugin: &Plugin) -> String {
-    let (user, host, bits) = (nix::unistd::geteuid(), nix::unistd::getpid(), plugin.bits);
+    let (user, host) = (nix::unistd::geteuid(), nix::unistd::getpid());
+    // Members need the same processor and libraries too.
+    let sysroot = plugin.settings.sysroot.clone().unwrap_or_default();
+    let needs = [
+        group.as_bytes(),
+        plugin.machine().names().short.as_bytes(),
+        sysroot.as_os_str().as_encoded_bytes(),
+    ];
     // Hosts in two sandboxes may have the same id, and share their network namespace.
     let sandbox = std::fs::metadata("/proc/self/ns/pid").map_or(0, |namespace| namespace.ino());
     format!(
-        "lv2bridge/{user}/group/{host}/{}/{PROTOCOL}/{bits}/{sandbox:x}/{:x}",
+        "lv2bridge/{user}/group/{host}/{}/{PROTOCOL}/{}/{sandbox:x}/{:x}",
         env!("CARGO_PKG_VERSION"),
-        digest(group)
+        plugin.bits,
+        shm_protocol::digest(&needs.join(&0))
     )
 }
 

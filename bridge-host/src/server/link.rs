@@ -240,11 +240,10 @@ impl Link {
                 FromServer::Reply(reply) => return Ok(reply),
                 FromServer::Callback(callback) => callback,
             };
-            let special = options
-                .special
-                .as_mut()
-                .and_then(|special| special(callback));
-            let answer = special.unwrap_or_else(|| self.answer(callback));
+            let answer = self.host.screen(callback, || {
+                let special = (options.special.as_mut()).and_then(|special| special(callback));
+                special.unwrap_or_else(|| self.answer(callback))
+            });
             match callback {
                 Callback::Tell(_) => {}
                 _ if self.is_given_up() => return Err(io::ErrorKind::BrokenPipe.into()),

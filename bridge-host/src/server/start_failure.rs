@@ -4,20 +4,16 @@ use std::io;
 
 use nix::sys::signal::Signal;
 use shm_protocol::formats::originals::USAGE_START;
+use shm_protocol::rpc::launch::REFUSAL_START;
 
+use super::command::Command;
 use super::process::End;
 use super::query;
 use crate::sys::environment::Environment;
-use crate::sys::launch::Program;
 
-/// The cause and the remedy of an `error` from starting or greeting a server of this word size.
-pub fn explain(
-    program: &Program,
-    bits: u8,
-    environment: &Environment,
-    error: &io::Error,
-) -> String {
-    let server = program.path().display();
+/// The cause and the remedy of an `error` from starting or greeting a server.
+pub fn explain(command: &Command, environment: &Environment, error: &io::Error) -> String {
+    let (server, bits) = (command.server_path().display(), command.machine.bits());
     match (error.kind(), error.raw_os_error()) {
         (_, Some(libc::EMFILE | libc::ENFILE)) => {
             "the host has too many open files. Raise its limit, or wrap plugins with --group".into()
@@ -39,8 +35,8 @@ pub fn explain(
         ),
         (io::ErrorKind::UnexpectedEof | io::ErrorKind::ConnectionReset, _) => {
             // The cause went to the host's standard error, if anywhere, so it is run once more.
-            match query::run(program, &[], environment, false) {
-                Ok((output, end)) => ended_at_once(program, bits, &output, end),
+            match query::run(command, &[], environment, false) {
+                Ok((output, end)) => ended_at_once(command, &output, end),
                 Err(error) => format!("{server} ended at once, and now cannot be run: {error}"),
             }
         }
@@ -49,12 +45,15 @@ pub fn explain(
 }
 
 /// The same for a server that has printed this, and ended without doing what it was asked.
-pub fn ended_at_once(program: &Program, bits: u8, output: &str, end: End) -> String {
-    let server = program.path().display();
+pub fn ended_at_once(command: &Command, output: &str, end: End) -> String {
+    let (server, bits) = (command.server_path().display(), command.machine.bits());
     let line = output.lines().next().unwrap_or_default();
     let is_other_size = u32::from(bits) != usize::BITS;
     let is_forbidden = end == End::Signal(libc::SIGSYS)
         || (end == End::Unknown && line.is_empty() && has_system_call_filter());
+    if let Some(cause) = line.strip_prefix(REFUSAL_START) {
+        return cause.to_owned();
+    }
     match end {
         _ if is_forbidden && is_other_size => format!(
             "the host may not run {bits}-bit programs, as under SystemCallArchitectures=native in \
@@ -63,6 +62,11 @@ pub fn ended_at_once(program: &Program, bits: u8, output: &str, end: End) -> Str
         ),
         _ if is_forbidden => format!(
             "the host's system call filter ends {server} at once. Relax the filter, or unwrap the plugin"
+        ),
+        _ if output.contains(USAGE_START) && command.launcher().is_some() => format!(
+            "its launcher '{}' has ended without running the server. Check that it is installed \
+             for this host, whose standard error has its last words",
+            command.launcher().unwrap_or_default().join(" ")
         ),
         _ if output.contains(USAGE_START) => format!(
             "{server} ended as it started to serve. The host's standard error has its last words"

@@ -1,6 +1,5 @@
 //! Has the user told of a failure, by the program that [`incident`] describes.
 
-use std::fs::File;
 use std::io;
 use std::time::Duration;
 
@@ -37,12 +36,14 @@ pub fn send(instance: &Instance) {
 fn run_notifier(instance: &Instance, incident: &Incident) -> io::Result<()> {
     let environment = &instance.host.environment;
     let path = environment.notifier.as_ref();
-    let pid = Program::open(path.ok_or(io::ErrorKind::NotFound)?)?.launch(
-        incident::COMMAND,
-        &serde_json::to_string(incident)?,
-        File::open("/dev/null")?.into(),
-        environment,
-        false,
+    let (host, incident) = (
+        std::process::id().to_string(),
+        serde_json::to_string(incident)?,
+    );
+    let pid = Program::open(path.ok_or(io::ErrorKind::NotFound)?)?.start(
+        &[incident::COMMAND.as_ref(), host.as_ref(), incident.as_ref()],
+        &environment.for_child(false),
+        &[],
     )?;
     Server::find(pid)?.end(EXIT_LIMIT);
     Ok(())

@@ -34,12 +34,14 @@ pub fn start(instance: &Instance) -> Result<(), Failure> {
 fn attempt(instance: &Instance) -> Result<(), Failure> {
     let (plugin, host) = (&instance.plugin, &instance.host);
     let group = placement::choose(instance);
+    let keeps_library_path = instance.life.lock().needs_library_path;
     let wanted = Wanted {
-        program: &instance.program,
+        command: &instance.command,
         plugin,
         group,
         environment: &host.environment,
-        keeps_library_path: instance.life.lock().needs_library_path,
+        keeps_library_path,
+        is_given_up: &|| instance.life.lock().is_closing,
     };
     let admission = wanted
         .connect()

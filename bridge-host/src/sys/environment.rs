@@ -56,6 +56,24 @@ impl Environment {
         shared
     }
 
+    /// The variables that a program of the bridge's gets.
+    ///
+    /// A host's `LD_PRELOAD` and `LD_LIBRARY_PATH` are usually about its own bundled libraries, so
+    /// a server gets the second only if the plugin has turned out to need it.
+    pub fn for_child(&self, keeps_library_path: bool) -> Vec<(&OsStr, &OsStr)> {
+        let is_passed = |name: &OsStr| {
+            // The loader would go on writing to its file's descriptor after the server has reused it.
+            name != "LD_DEBUG_OUTPUT"
+                && name != "LD_PRELOAD"
+                && (keeps_library_path || name != "LD_LIBRARY_PATH")
+        };
+        let variables = self
+            .variables
+            .iter()
+            .map(|(name, value)| (&**name, &**value));
+        variables.filter(|(name, _)| is_passed(name)).collect()
+    }
+
     pub fn get(&self, name: &str) -> Option<&OsStr> {
         let found = self.variables.iter().find(|(known, _)| known == name);
         found.map(|(_, value)| value.as_os_str())

@@ -1,10 +1,10 @@
-//! Starts a server process, with nothing of the host's that it should not have.
+//! Starts a process, with none of the host's signal settings or priority.
 
 use std::ffi::{CString, OsStr, c_char, c_short};
 use std::fs::{File, OpenOptions};
 use std::io;
 use std::mem::MaybeUninit;
-use std::os::fd::{AsRawFd, OwnedFd, RawFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
@@ -12,15 +12,13 @@ use std::sync::{Arc, Mutex, Weak};
 
 use nix::sys::signal::SigSet;
 use shm_protocol::lock;
-use shm_protocol::rpc::message::SERVER_FD;
 
-use super::environment::Environment;
 use super::process::lift;
 
 /// The programs that instances hold, so that a large session needs one descriptor for each.
 static PROGRAMS: Mutex<Vec<Weak<Program>>> = Mutex::new(Vec::new());
 
-/// A server's executable. It is held open, so that a restart gets the one that matches this stub
+/// The executable of a server or of the starter. It is held open, so that a restart gets the one that matches this stub
 /// even after its bundle was replaced or removed.
 pub struct Program {
     path: PathBuf,
@@ -57,71 +55,34 @@ impl Program {
         &self.path
     }
 
-    /// Starts it on `socket`, and gives its process id. `name` is for the process list.
-    ///
-    /// A host's `LD_PRELOAD` and `LD_LIBRARY_PATH` are usually about its own bundled libraries, so
-    /// the server gets the second only if the plugin has turned out to need it.
-    pub fn launch(
-        &self,
-        mode: &str,
-        name: &str,
-        socket: OwnedFd,
-        environment: &Environment,
-        keeps_library_path: bool,
-    ) -> io::Result<libc::pid_t> {
-        let (socket, host) = (lift(socket)?, std::process::id().to_string());
-        let name = name.replace('\0', " ");
-        let arguments = [mode.as_ref(), host.as_ref(), name.as_ref()];
-        let given = (socket.as_raw_fd(), &[SERVER_FD][..]);
-        self.start(&arguments, given, environment, keeps_library_path)
-    }
-
-    /// Starts it with these arguments, and with `output` as its standard output and error.
-    pub fn launch_for_output(
+    /// Starts it, and gives its process id. Each of `given` is a descriptor, and the number under which the
+    /// process is to have it.
+    pub fn start(
         &self,
         arguments: &[&OsStr],
-        output: &File,
-        environment: &Environment,
-        keeps_library_path: bool,
-    ) -> io::Result<libc::pid_t> {
-        let streams = [libc::STDOUT_FILENO, libc::STDERR_FILENO];
-        self.start(
-            arguments,
-            (output.as_raw_fd(), &streams),
-            environment,
-            keeps_library_path,
-        )
-    }
-
-    /// `given` is a descriptor, and the numbers under which the server is to have it.
-    fn start(
-        &self,
-        arguments: &[&OsStr],
-        given: (RawFd, &[RawFd]),
-        environment: &Environment,
-        keeps_library_path: bool,
+        variables: &[(&OsStr, &OsStr)],
+        given: &[(BorrowedFd, RawFd)],
     ) -> io::Result<libc::pid_t> {
         let arguments = strings([self.path.as_os_str()].iter().chain(arguments));
-        let is_passed = |name: &OsStr| {
-            // The loader would go on writing to its file's descriptor after the server has reused it.
-            name != "LD_DEBUG_OUTPUT"
-                && name != "LD_PRELOAD"
-                && (keeps_library_path || name != "LD_LIBRARY_PATH")
-        };
-        let variables = environment
-            .variables
-            .iter()
-            .filter(|(name, _)| is_passed(name))
-            .cloned();
-        let environment =
-            strings(variables.map(|(name, value)| [name, value].join(OsStr::new("="))));
+        let variables = strings(
+            variables
+                .iter()
+                .map(|&(name, value)| [name, value].join(OsStr::new("="))),
+        );
         let held = PathBuf::from(format!("/proc/self/fd/{}", self.file.as_raw_fd()));
-        let file = CString::new(
-            if held.exists() { &held } else { &self.path }
-                .as_os_str()
-                .as_bytes(),
-        )?;
-        spawn(&file, &arguments, &environment, given)
+        let file = if held.exists() { &held } else { &self.path };
+        spawn(
+            &CString::new(file.as_os_str().as_bytes())?,
+            &arguments,
+            &variables,
+            given,
+        )
+    }
+}
+
+impl AsFd for Program {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.file.as_fd()
     }
 }
 
@@ -137,7 +98,7 @@ fn spawn(
     file: &CString,
     arguments: &[CString],
     environment: &[CString],
-    (given, numbers): (RawFd, &[RawFd]),
+    given: &[(BorrowedFd, RawFd)],
 ) -> io::Result<libc::pid_t> {
     // A process group of its own keeps a terminal's Ctrl-C for the host, which may want to save first.
     const FLAGS: i32 = libc::POSIX_SPAWN_SETPGROUP
@@ -158,8 +119,8 @@ fn spawn(
         let (mut actions, mut attributes) = (MaybeUninit::uninit(), MaybeUninit::uninit());
         let (actions, attributes) = (actions.as_mut_ptr(), attributes.as_mut_ptr());
         libc::posix_spawn_file_actions_init(actions);
-        for &number in numbers {
-            libc::posix_spawn_file_actions_adddup2(actions, given, number);
+        for (fd, number) in given {
+            libc::posix_spawn_file_actions_adddup2(actions, fd.as_raw_fd(), *number);
         }
         libc::posix_spawn_file_actions_addopen(
             actions,

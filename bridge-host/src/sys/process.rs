@@ -7,15 +7,15 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
 use nix::fcntl::{FcntlArg, fcntl};
-use shm_protocol::rpc::message::SERVER_FD;
+use shm_protocol::rpc::launch::HANDED_FD;
 
 /// Moves a descriptor clear of the standard streams, which a host may have closed and may still
-/// write to, and of the number on which a server finds its socket.
+/// write to, and of the numbers under which a server or its starter is given any.
 pub fn lift(fd: OwnedFd) -> io::Result<OwnedFd> {
-    if fd.as_raw_fd() > SERVER_FD {
+    if fd.as_raw_fd() > HANDED_FD {
         return Ok(fd);
     }
-    let lifted = fcntl(&fd, FcntlArg::F_DUPFD_CLOEXEC(SERVER_FD + 1))?;
+    let lifted = fcntl(&fd, FcntlArg::F_DUPFD_CLOEXEC(HANDED_FD + 1))?;
     // SAFETY: the kernel has just made this descriptor for us.
     Ok(unsafe { OwnedFd::from_raw_fd(lifted) })
 }
@@ -32,8 +32,8 @@ pub fn signal_thread(process: libc::pid_t, thread: u32, signal: i32) -> bool {
     unsafe { libc::syscall(libc::SYS_tgkill, process, thread, signal) == 0 }
 }
 
-/// Kills the process behind a pidfd, or from Linux 6.9 on the group that it leads or led.
-pub fn kill(pidfd: BorrowedFd, whole_group: bool) -> nix::Result<()> {
+/// Signals the process behind a pidfd, or from Linux 6.9 on the group that it leads or led.
+pub fn signal(pidfd: BorrowedFd, signal: i32, whole_group: bool) -> nix::Result<()> {
     const PIDFD_SIGNAL_PROCESS_GROUP: usize = 4;
     let flags = if whole_group {
         PIDFD_SIGNAL_PROCESS_GROUP
@@ -45,7 +45,7 @@ pub fn kill(pidfd: BorrowedFd, whole_group: bool) -> nix::Result<()> {
         libc::syscall(
             libc::SYS_pidfd_send_signal,
             pidfd.as_raw_fd(),
-            libc::SIGKILL,
+            signal,
             0_usize,
             flags,
         )

@@ -15,6 +15,7 @@ use shm_protocol::sys::{clock, scheduling};
 
 use crate::crash::context::{self, Route};
 use crate::sys::signals::{self, Timer};
+use crate::sys::startup;
 
 /// The kernel looks at such timers only on its own tick, which is at most 10 ms.
 const TICK: Duration = Duration::from_millis(2);
@@ -33,6 +34,10 @@ thread_local! {
 
 /// Runs an audio thread's `body` under watch. Without a real-time priority it has `policy`.
 pub fn guard(policy: libc::c_int, body: impl FnOnce()) {
+    // A debugger would stop at each tick. Such a server is lent no priority, and takes none.
+    if startup::has_launcher() {
+        return body();
+    }
     NORMAL_POLICY.set(policy);
     scheduling::set_priority(0, policy);
     let signal = libc::SIGRTMAX() - 2;
@@ -55,7 +60,7 @@ pub fn begin_block(priority: u16) {
 
 #[inline(always)]
 fn set_priority(priority: u16) {
-    if PRIORITY.replace(priority) != priority {
+    if PRIORITY.replace(priority) != priority && !startup::has_launcher() {
         scheduling::set_priority(priority, NORMAL_POLICY.get());
     }
 }

@@ -5,13 +5,12 @@ use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 use std::{ptr, slice};
 
-use libloading::os::unix::{Library as Handle, RTLD_LAZY, RTLD_LOCAL};
+use libloading::os::unix::{Library as Handle, RTLD_LAZY};
 use lv2_sys::LV2_Feature;
 use shm_protocol::formats::originals::Generated;
 use shm_protocol::lock;
-use shm_protocol::rpc::message::LIBRARY_REFUSAL;
 
-use super::library::with_granted;
+use super::library;
 
 type Open = unsafe extern "C" fn(*mut *mut c_void, *const *const LV2_Feature) -> c_int;
 type GetSubjects = unsafe extern "C" fn(*mut c_void, *mut libc::FILE) -> c_int;
@@ -58,12 +57,8 @@ impl Generator {
         // SAFETY: running such code is this process's purpose, and the symbols have the types that
         // the extension gives them. The features are an empty array.
         unsafe {
-            let opened = with_granted(|| Handle::open(Some(binary), RTLD_LAZY | RTLD_LOCAL));
-            let library = opened.map_err(|error| {
-                let cause = std::error::Error::source(&error)
-                    .map_or(error.to_string(), ToString::to_string);
-                format!("is of no use, since {LIBRARY_REFUSAL}: {cause}")
-            })?;
+            let library = library::open(binary, RTLD_LAZY)
+                .map_err(|cause| format!("is of no use, since {cause}"))?;
             let open = library.get::<Open>(c"lv2_dyn_manifest_open");
             let subjects = library.get::<GetSubjects>(c"lv2_dyn_manifest_get_subjects");
             let (open, subjects) = (open.map_err(lacks)?, subjects.map_err(lacks)?);

@@ -57,6 +57,20 @@ pub fn with_granted<T, E>(open: impl Fn() -> Result<T, E>) -> Result<T, E> {
     })
 }
 
+/// Opens a library in that way. The error begins with [`LIBRARY_REFUSAL`].
+///
+/// # Safety
+/// Its initialisers run.
+pub unsafe fn open(binary: &Path, flags: std::ffi::c_int) -> Result<Handle, String> {
+    // SAFETY: the caller accepts the library's code.
+    let opened = with_granted(|| unsafe { Handle::open(Some(binary), flags | RTLD_LOCAL) });
+    opened.map_err(|error| {
+        let cause =
+            std::error::Error::source(&error).map_or(error.to_string(), ToString::to_string);
+        format!("{LIBRARY_REFUSAL}: {cause}")
+    })
+}
+
 impl Library {
     /// Loads `binary`, which runs its initialisers. Gives it with the array of the features, which are
     /// never freed: libraries keep the first instance's in globals and use them for the next.
@@ -70,12 +84,7 @@ impl Library {
             .map_err(|error| error.to_string())?;
         // SAFETY: running the plugin's code is this process's purpose, and the symbols have LV2's types.
         unsafe {
-            let opened = with_granted(|| Handle::open(Some(binary), RTLD_NOW | RTLD_LOCAL));
-            let handle = opened.map_err(|error| {
-                let cause = std::error::Error::source(&error)
-                    .map_or(error.to_string(), ToString::to_string);
-                format!("{LIBRARY_REFUSAL}: {cause}")
-            })?;
+            let handle = open(binary, RTLD_NOW)?;
             let entry =
                 if let Ok(function) = handle.get::<LibDescriptorFunction>(c"lv2_lib_descriptor") {
                     let descriptor = function(bundle.as_ptr(), features).as_ref();

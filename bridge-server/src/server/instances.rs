@@ -16,6 +16,7 @@ use crate::host::connection::Connection;
 use crate::instance::main_thread;
 use crate::server::member::{Member, Source};
 use crate::server::memory;
+use crate::sys::startup;
 
 /// What is known of an instance from its admission on.
 struct Entry {
@@ -146,6 +147,8 @@ pub fn exit_without_host() -> ! {
         .iter()
         .for_each(|folder| folders::remove_checkpoint_files(folder));
     // The stub starts a server in a process group of its own, which the plugins' helpers inherit.
-    let _ = killpg(nix::unistd::getpgrp(), Signal::SIGKILL);
+    if !startup::has_starter() {
+        let _ = killpg(nix::unistd::getpgrp(), Signal::SIGKILL);
+    }
     crash::exit(0)
 }

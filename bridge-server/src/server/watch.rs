@@ -11,7 +11,7 @@ use shm_protocol::shm::server_page::Cause;
 use crate::crash::{self, threads};
 use crate::server::connections::{self, Purpose};
 use crate::server::{instances, memory};
-use crate::sys::stderr;
+use crate::sys::{startup, stderr};
 
 /// Watches the host and the standard error pipe, and admits a group's members from `listener`.
 pub fn start(
@@ -20,8 +20,13 @@ pub fn start(
     listener: Option<UnixListener>,
 ) -> io::Result<()> {
     let host = purpose.host.as_raw();
-    let host_end = shm_protocol::sys::process::pidfd(host)?;
-    if nix::unistd::getppid().as_raw() != host {
+    // Below a starter the host's end shows as that of its connection. Nothing ever writes to this event.
+    let host_end = match startup::has_starter() {
+        true => nix::sys::eventfd::EventFd::new()?.into(),
+        false => shm_protocol::sys::process::pidfd(host)?,
+    };
+    let has_host = move || startup::has_starter() || nix::unistd::getppid().as_raw() == host;
+    if !has_host() {
         return Err(io::Error::other("the host is gone"));
     }
     threads::spawn("watch", move || {
@@ -38,9 +43,7 @@ pub fn start(
             let _ = poll(&mut fds, PollTimeout::NONE);
             let [host_ended, printed, knocked] =
                 fds.map(|fd| fd.revents().unwrap_or(PollFlags::empty()));
-            if (host_ended | printed | knocked).contains(PollFlags::POLLNVAL)
-                && nix::unistd::getppid().as_raw() == host
-            {
+            if (host_ended | printed | knocked).contains(PollFlags::POLLNVAL) && has_host() {
                 crash::die(Cause::Descriptors, 0);
             } else if !host_ended.is_empty() {
                 instances::exit_without_host();

@@ -1,22 +1,55 @@
 //! Undoes what the server inherits from the host and must not have.
 
 use std::os::fd::{FromRawFd, OwnedFd};
+use std::sync::LazyLock;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::signal::{SigHandler, Signal, signal};
 use nix::unistd::Pid;
+use shm_protocol::formats::settings::LAUNCHER_PATIENCE;
+use shm_protocol::rpc::launch::{LAUNCHER, PARENT_VARIABLE};
 use shm_protocol::rpc::message::SERVER_FD;
+use shm_protocol::sys::process;
+
+/// What a starter above the server has said. [`prepare`] reads it, so that a signal handler can.
+static PARENT: LazyLock<Option<std::ffi::OsString>> =
+    LazyLock::new(|| std::env::var_os(PARENT_VARIABLE));
+
+/// Whether a starter watches the host, and ends the server and all that it has started.
+pub fn has_starter() -> bool {
+    PARENT.is_some()
+}
+
+/// Whether a tool such as valgrind or a debugger runs the server.
+pub fn has_launcher() -> bool {
+    PARENT.as_ref().is_some_and(|parent| parent == LAUNCHER)
+}
+
+/// Ends the process after this many seconds, or later under a launcher. It is safe in a signal handler.
+pub fn set_alarm(seconds: u32) {
+    nix::unistd::alarm::set(seconds * if has_launcher() { LAUNCHER_PATIENCE } else { 1 });
+}
 
 /// Gives the socket that the stub has passed. It comes before anything else opens a descriptor.
 pub fn prepare(host: Pid) -> OwnedFd {
     static IS_PREPARED: AtomicBool = AtomicBool::new(false);
     assert!(!IS_PREPARED.swap(true, SeqCst), "the socket has one owner");
-    close_inherited_descriptors();
+    // A starter has done that, and any that are open now are a launcher's.
+    if !has_starter() {
+        // SAFETY: nothing in this process owns a descriptor above the socket yet.
+        unsafe { process::close_descriptors_from(SERVER_FD + 1) };
+    }
+    // SAFETY: it only sets a flag, which keeps the socket from programs that a plugin starts.
+    unsafe { libc::fcntl(SERVER_FD, libc::F_SETFD, libc::FD_CLOEXEC) };
     let _ = nix::sys::prctl::set_name(c"lv2bridge-serve");
-    // This fires whenever the thread that started us ends, so it must be harmless. It gets a
-    // stopped server running again, to notice that its host is gone.
-    let _ = nix::sys::prctl::set_pdeathsig(Signal::SIGCONT);
+    // This fires whenever the thread that started us ends, so below a host it must be harmless. It
+    // gets a stopped server running again, to notice that its host is gone.
+    let _ = nix::sys::prctl::set_pdeathsig(if has_starter() && !has_launcher() {
+        Signal::SIGKILL
+    } else {
+        Signal::SIGCONT
+    });
     super::cores::adopt_those_of(host);
     prevent_core_dumps();
 
@@ -33,26 +66,6 @@ pub fn prepare(host: Pid) -> OwnedFd {
     }
     // SAFETY: the stub passes this descriptor, and nothing else here owns it.
     unsafe { OwnedFd::from_raw_fd(SERVER_FD) }
-}
-
-fn close_inherited_descriptors() {
-    // SAFETY: nothing in this process owns a descriptor above the socket yet.
-    if unsafe { libc::syscall(libc::SYS_close_range, SERVER_FD + 1, u32::MAX, 0) } != 0 {
-        // Before Linux 5.9.
-        let names = std::fs::read_dir("/proc/self/fd")
-            .into_iter()
-            .flatten()
-            .flatten();
-        let open: Vec<i32> = names
-            .filter_map(|entry| entry.file_name().to_str()?.parse().ok())
-            .collect();
-        for fd in open.into_iter().filter(|&fd| fd > SERVER_FD) {
-            // SAFETY: as above.
-            unsafe { libc::close(fd) };
-        }
-    }
-    // SAFETY: it only sets a flag, which keeps the socket from programs that a plugin starts.
-    unsafe { libc::fcntl(SERVER_FD, libc::F_SETFD, libc::FD_CLOEXEC) };
 }
 
 /// A process that dumps core lives on for seconds, and the host would wait for it.

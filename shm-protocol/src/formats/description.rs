@@ -12,8 +12,10 @@ use std::{fs, io};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use super::machine::Machine;
 use super::originals::EditorFile;
 use super::path_bytes;
+pub use super::settings::{Mode, OnFailure, Settings};
 
 /// The format version that this release writes, and the newest that it reads.
 pub const FORMAT: u32 = 2;
@@ -21,10 +23,12 @@ pub const FORMAT: u32 = 2;
 pub const INDEX_FILE: &str = "lv2bridge.json";
 /// The name of the stub library in a stub bundle.
 pub const STUB_FILE: &str = "lv2bridge-stub.so";
+/// The name of the program in a stub bundle that starts a server with an emulator, a launcher or confinement.
+pub const STARTER_FILE: &str = "lv2bridge-starter";
 
-/// The name, in a stub bundle, of the server for plugins of this word size.
+/// The name, in a stub bundle, of the server for this processor's plugins of this word size.
 pub fn server_file(bits: u8) -> String {
-    format!("lv2bridge-server-{bits}")
+    Machine::OWN.with_bits(bits).server_file()
 }
 
 /// The list of what a stub bundle's library offers.
@@ -137,6 +141,13 @@ pub struct Plugin {
     pub is_pinned: Option<bool>,
     /// The word size of `binary`: 32 or 64.
     pub bits: u8,
+    /// Whether `binary` is for an ARM processor, and not an x86.
+    #[serde(default)]
+    pub is_arm: bool,
+    /// Files that the bundle of a confined plugin names, and that it may not read. A host that passes one on
+    /// from a preset does not speak for the user.
+    #[serde(default, with = "path_bytes::list")]
+    pub withheld: Vec<PathBuf>,
     /// The Turtle files that this description was read from.
     pub sources: Vec<Source>,
     /// The original's ports, by index.
@@ -174,11 +185,22 @@ impl Plugin {
         self.is_pinned != Some(true) && Path::new("/.flatpak-info").exists()
     }
 
-    /// Asks for this process's word size where the original is out of sight, since that is the size
-    /// of any build that the host has itself.
+    /// The machine that `binary` is for.
+    pub fn machine(&self) -> Machine {
+        Machine::new(self.is_arm, self.bits != 32)
+    }
+
+    /// Notes the machine that `binary` is for.
+    pub fn set_machine(&mut self, machine: Machine) {
+        (self.bits, self.is_arm) = (machine.bits(), machine.is_arm());
+    }
+
+    /// Asks for this process's machine where the original is out of sight, since any build that the
+    /// host has itself is for that.
     pub fn suit_host(&mut self) {
-        if u32::from(self.bits) != usize::BITS && !self.bundle.exists() {
-            self.bits = if usize::BITS == 64 { 64 } else { 32 };
+        if self.machine() != Machine::OWN && !self.bundle.exists() {
+            self.set_machine(Machine::OWN);
+            self.settings.sysroot = None;
         }
     }
 
@@ -347,89 +369,6 @@ pub enum DefaultValue {
     Tuple(Vec<DefaultValue>),
     /// An `atom:Object`: the URI of its type, if any, and its properties.
     Object(Option<String>, Vec<DefaultProperty>),
-}
-
-/// The choices that `wrap` keeps for each plugin.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(default)]
-pub struct Settings {
-    /// Whether `run` waits for its own block.
-    pub mode: Mode,
-    /// The name under which a host's instances share one server.
-    pub group: Option<String>,
-    /// What the outputs carry while the plugin is down.
-    pub on_failure: OnFailure,
-    /// How long one block may hold a live host, in milliseconds. Without it, the longer of two
-    /// periods and 20 ms.
-    pub deadline_ms: Option<u32>,
-    /// How long a live block may take before its server is replaced, in milliseconds.
-    pub hang_timeout_ms: u32,
-    /// The same for a block of a host that is not live, in milliseconds.
-    pub offline_timeout_ms: u32,
-    /// How long any call outside audio may take, in milliseconds.
-    pub call_timeout_ms: u32,
-    /// The resident memory, in bytes, past which the server is replaced.
-    pub memory_limit: Option<u64>,
-    /// Whether state is also saved in the background after a change.
-    pub checkpoints: bool,
-    /// Whether even a direct stub has a port on which the host can say that it exports.
-    pub free_wheeling_port: bool,
-    /// Whether it [shares its host's server](super::sharing) unless there is a reason against that.
-    /// `None` means no, and that nobody has chosen, so that `lv2bridge setup` may.
-    pub auto_share: Option<bool>,
-    /// Whether samples that are not finite are kept from the host. `None` is as for `auto_share`.
-    pub guard_output: Option<bool>,
-}
-
-impl Settings {
-    /// Whether automatic sharing applies. A group that the user has named comes first.
-    pub fn shares_automatically(&self) -> bool {
-        self.auto_share == Some(true) && self.group.is_none()
-    }
-
-    /// Whether the output guard is on.
-    pub fn guards_output(&self) -> bool {
-        self.guard_output == Some(true)
-    }
-}
-
-impl Default for Settings {
-    fn default() -> Self {
-        Self {
-            mode: Mode::Direct,
-            group: None,
-            on_failure: OnFailure::Silence,
-            deadline_ms: None,
-            hang_timeout_ms: 2_000,
-            offline_timeout_ms: 60_000,
-            call_timeout_ms: 120_000,
-            memory_limit: None,
-            checkpoints: true,
-            free_wheeling_port: false,
-            auto_share: None,
-            guard_output: None,
-        }
-    }
-}
-
-/// How blocks are handed to the server.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum Mode {
-    /// `run` waits for the block's output. No latency is added.
-    Direct,
-    /// `run` queues the block and returns earlier output, one nominal block late.
-    Pipelined,
-}
-
-/// What the audio outputs carry while the plugin is down.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum OnFailure {
-    /// Nothing.
-    Silence,
-    /// The inputs.
-    Bypass,
 }
 
 impl Index {

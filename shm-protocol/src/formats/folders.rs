@@ -23,6 +23,25 @@ pub fn files() -> Option<PathBuf> {
     Some(below("XDG_DATA_HOME", ".local/share")?.join("files"))
 }
 
+/// The folder that stands in for the user's home when the plugin with this URI is confined.
+pub fn settings(uri: &str) -> Option<PathBuf> {
+    let last_part = uri.rsplit(['/', ':', '#']).find(|part| !part.is_empty());
+    let letters = last_part
+        .unwrap_or_default()
+        .chars()
+        .filter(char::is_ascii_alphanumeric);
+    let name = format!(
+        "{}-{:016x}",
+        String::from_iter(letters.take(48)),
+        crate::digest(uri.as_bytes())
+    );
+    Some(
+        below("XDG_DATA_HOME", ".local/share")?
+            .join("plugin-settings")
+            .join(name),
+    )
+}
+
 /// Removes the folder with a host's checkpoint files, but for those that a saved state refers to.
 pub fn remove_checkpoint_files(root: &Path) {
     for entry in fs::read_dir(root).into_iter().flatten().flatten() {

@@ -22,12 +22,30 @@ pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<PathBuf
     Ok(OsString::from_vec(bytes.into_vec()).into())
 }
 
+#[derive(Serialize, Deserialize)]
+struct Present(#[serde(with = "self")] PathBuf);
+
+/// The same for a list of paths.
+pub mod list {
+    use super::{Deserialize, Deserializer, PathBuf, Present, Serializer};
+
+    /// Writes the paths.
+    pub fn serialize<S: Serializer>(paths: &[PathBuf], serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_seq(paths.iter().cloned().map(Present))
+    }
+
+    /// Reads them.
+    pub fn deserialize<'de, D: Deserializer<'de>>(
+        deserializer: D,
+    ) -> Result<Vec<PathBuf>, D::Error> {
+        let paths = Vec::<Present>::deserialize(deserializer)?.into_iter();
+        Ok(paths.map(|Present(path)| path).collect())
+    }
+}
+
 /// The same for a path that may be absent.
 pub mod optional {
-    use super::{Deserialize, Deserializer, PathBuf, Serialize, Serializer};
-
-    #[derive(Serialize, Deserialize)]
-    struct Present(#[serde(with = "super")] PathBuf);
+    use super::{Deserialize, Deserializer, PathBuf, Present, Serialize, Serializer};
 
     /// Writes a path, or that there is none.
     pub fn serialize<S: Serializer>(

@@ -53,6 +53,10 @@ pub enum Reason {
     Restarted,
     /// It does not play, and only gives an editor a server.
     ServesEditor,
+    /// A launcher is meant for one plugin.
+    Launcher,
+    /// The files that its host hands it are its alone.
+    Confined,
 }
 
 impl Reason {
@@ -69,6 +73,8 @@ impl Reason {
             Self::ServerFailed => "the shared server kept failing",
             Self::Restarted => "it was restarted by hand",
             Self::ServesEditor => "it only serves an editor",
+            Self::Launcher => "it has a launcher",
+            Self::Confined => "it is confined",
         }
     }
 }
@@ -103,13 +109,9 @@ pub fn folder() -> Option<PathBuf> {
     Some(super::folders::below("XDG_STATE_HOME", ".local/state")?.join("own-server"))
 }
 
-/// The file is named by FNV-1a, which unlike Rust's own hash is the same in every build.
 fn file(folder: &Path, plugin: &Plugin) -> PathBuf {
     let bytes = (plugin.uri.as_bytes().iter()).chain(plugin.binary.as_os_str().as_bytes());
-    let digest = bytes.fold(0xcbf2_9ce4_8422_2325_u64, |hash, &byte| {
-        (hash ^ u64::from(byte)).wrapping_mul(0x0100_0000_01b3)
-    });
-    folder.join(format!("{digest:016x}.json"))
+    folder.join(format!("{:016x}.json", crate::digest(bytes)))
 }
 
 fn recorded(folder: &Path, plugin: &Plugin, build: Build) -> Option<Reason> {
@@ -117,11 +119,16 @@ fn recorded(folder: &Path, plugin: &Plugin, build: Build) -> Option<Reason> {
     (record.build == build).then_some(record.reason)
 }
 
-/// Why a plugin that [shares automatically](super::description::Settings::shares_automatically) needs a
-/// server of its own, if it does. `folder` holds the records.
+/// Why a plugin needs a server of its own although its settings let it share one, if it does. `folder`
+/// holds the records.
 pub fn reason(folder: Option<&Path>, plugin: &Plugin) -> Option<Reason> {
-    if !plugin.settings.shares_automatically() {
-        return None;
+    let settings = &plugin.settings;
+    match () {
+        () if !settings.shares_automatically() && settings.group.is_none() => return None,
+        () if settings.confine => return Some(Reason::Confined),
+        () if settings.has_launcher() => return Some(Reason::Launcher),
+        () if settings.group.is_some() => return None,
+        () => {}
     }
     let editor_has_access = (plugin.editor.as_ref()).is_some_and(|editor| {
         editor.supports(uris::INSTANCE_ACCESS) || editor.supports(uris::DATA_ACCESS)

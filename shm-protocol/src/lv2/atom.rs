@@ -228,10 +228,22 @@ impl Types {
 
     /// Whether every atom inside this one lies within it, so that a host can walk it safely.
     pub fn is_sound(&self, kind: u32, body: &[u8]) -> bool {
-        self.is_sound_within(kind, body, MAX_DEPTH)
+        self.walk(kind, body, &mut |_, _| ())
     }
 
-    fn is_sound_within(&self, kind: u32, body: &[u8], depth: u32) -> bool {
+    /// Passes the type and body of each atom within this one that is no container to `visit`, and says
+    /// whether it [is sound](Self::is_sound). It stops at the first that is not.
+    pub fn walk(&self, kind: u32, body: &[u8], visit: &mut dyn FnMut(u32, &[u8])) -> bool {
+        self.walk_within(kind, body, MAX_DEPTH, visit)
+    }
+
+    fn walk_within(
+        &self,
+        kind: u32,
+        body: &[u8],
+        depth: u32,
+        visit: &mut dyn FnMut(u32, &[u8]),
+    ) -> bool {
         // The bytes before the first child, and before each child's atom header.
         let (lead, prefix) = match kind {
             _ if kind == self.object || kind == self.blank || kind == self.sequence => (8, 8),
@@ -240,14 +252,17 @@ impl Types {
                 return body.len() == 8
                     || word(body, 0).is_some_and(|size| size > 0 && body.len() > 8);
             }
-            _ => return true,
+            _ => {
+                visit(kind, body);
+                return true;
+            }
         };
         let Some(mut bytes) = body.get(lead..).filter(|_| depth > 0) else {
             return false;
         };
         while !bytes.is_empty() {
             match bytes.get(prefix..).and_then(split_atom) {
-                Some((kind, body, rest)) if self.is_sound_within(kind, body, depth - 1) => {
+                Some((kind, body, rest)) if self.walk_within(kind, body, depth - 1, visit) => {
                     bytes = rest
                 }
                 _ => return false,

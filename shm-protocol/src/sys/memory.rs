@@ -74,10 +74,19 @@ impl Drop for Mapping {
 #[inline(always)]
 pub fn prefetch<T: ?Sized>(start: *const T, size: usize) {
     for offset in (0..size).step_by(64) {
-        // SAFETY: a prefetch changes nothing, and does not fault at any address.
-        unsafe {
-            std::arch::asm!("prefetchw [{}]", in(reg) start.cast::<u8>().wrapping_add(offset), options(nostack, readonly, preserves_flags))
-        };
+        let line = start.cast::<u8>().wrapping_add(offset);
+        macro_rules! hint {
+            ($code:literal) => {
+                // SAFETY: a prefetch changes nothing, and does not fault at any address.
+                unsafe { std::arch::asm!($code, in(reg) line, options(nostack, readonly, preserves_flags)) }
+            };
+        }
+        #[cfg(any(target_arch = "x86", target_arch = "x86_64"))]
+        hint!("prefetchw [{}]");
+        #[cfg(target_arch = "aarch64")]
+        hint!("prfm pstl1keep, [{}]");
+        #[cfg(target_arch = "arm")]
+        hint!("pld [{}]");
     }
 }
 

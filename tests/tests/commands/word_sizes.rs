@@ -106,7 +106,7 @@ fn either_build_can_be_chosen_and_stays_chosen() {
 #[test]
 fn binary_for_another_machine_is_named_with_the_remedy() {
     for (offset, bytes, kind) in [
-        (18, &[183, 0][..], "64-bit ARM"),
+        (18, &[243, 0][..], "64-bit RISC-V"),
         (0, b"MZ\x90\0", "for Windows"),
         (0, b"\xcf\xfa\xed\xfe", "for macOS"),
     ] {

@@ -2,6 +2,9 @@
 
 import { part } from "./dom.js";
 
+/** @typedef {string | number[]} Path It is a list of bytes if it is not UTF-8. */
+/** @typedef {"x86_64" | "i686" | "aarch64" | "armhf"} Machine */
+
 /**
  * @typedef {object} Settings
  * @property {"direct" | "pipelined"} mode
@@ -16,6 +19,12 @@ import { part } from "./dom.js";
  * @property {number | null} memory_limit
  * @property {boolean} checkpoints
  * @property {boolean} free_wheeling_port
+ * @property {Path | null} sysroot
+ * @property {string[]} launcher
+ * @property {boolean} confine
+ * @property {Path[]} allow
+ * @property {Path[]} allow_read
+ * @property {boolean} allow_network
  */
 
 /**
@@ -23,6 +32,8 @@ import { part } from "./dom.js";
  * @property {string} name
  * @property {string} uri
  * @property {number | null} bits
+ * @property {Machine | null} machine
+ * @property {string | null} machine_note Its machine in words, unless that is this one.
  * @property {boolean} wrapped
  * @property {Settings | null} settings
  * @property {"own" | "shared" | "group" | null} placement
@@ -51,7 +62,7 @@ import { part } from "./dom.js";
 /** @typedef {{id: string, time_ms: number, name: string, host: string, cause: string}} Crash */
 /** @typedef {{text: string, for_author: string}} Report */
 /** @typedef {{level: "ok" | "warning" | "problem", message: string, remedy: string | null}} Finding */
-/** @typedef {{uri: string, bits: number | null}} Build */
+/** @typedef {{uri: string, machine: Machine | null}} Build */
 /** @typedef {Build & {verdict: string, cause: string | null}} Verdict */
 /** @typedef {{is_running: boolean, is_stopping: boolean, total: number, results: Verdict[]}} Verification */
 /** @typedef {{done: number, problems: string[]}} Outcome */
@@ -82,14 +93,15 @@ export const plugins = () => call("plugins");
 export const progress = () => call("progress");
 /** @type {(builds: Build[], settings: string[], alongside: boolean) => Promise<Outcome>} */
 export const wrap = (builds, settings, alongside) =>
-  call("wrap", { plugins: builds.map(({ uri, bits }) => ({ uri, bits })), settings, alongside });
+  call("wrap", { plugins: builds.map(({ uri, machine }) => ({ uri, machine })), settings, alongside });
 /** @type {(uris: string[]) => Promise<Outcome>} */
 export const unwrap = (uris) => call("unwrap", { uris });
 /** @type {() => Promise<Outcome>} */
 export const sync = () => call("sync", {});
 /** @type {(subjects: Plugin[]) => Promise<Verification>} */
 export const verify = (subjects) =>
-  call("verify", subjects.map(({ uri, bits, settings }) => ({ uri, bits, mode: settings?.mode ?? "direct" })));
+  call("verify", subjects.map(({ uri, machine, settings }) =>
+    ({ uri, machine, mode: settings?.mode ?? "direct", sysroot: settings?.sysroot, confine: settings?.confine })));
 /** @type {() => Promise<Verification>} */
 export const verification = () => call("verification");
 /** @type {() => Promise<Verification>} */

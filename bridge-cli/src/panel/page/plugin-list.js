@@ -20,7 +20,7 @@ const VERDICT_TONES = { identical: "good", repaired: "good", differs: "bad" };
 const PAGE_ROWS = 10;
 
 /** @type {(build: import("./api.js").Build) => string} */
-const keyOf = ({ uri, bits }) => `${bits} ${uri}`;
+const keyOf = ({ uri, machine }) => `${machine} ${uri}`;
 
 class Row {
   checkbox = make("input", "");
@@ -73,7 +73,9 @@ class Row {
     this.settings.setAttribute("aria-label", `Settings of ${plugin.name}`);
     this.toggle.setAttribute("aria-label", `${action} ${plugin.name}`);
     const facts = [plugin.wrapped ? make("span", "badge good", "Wrapped") : make("span", "badge muted", "Not wrapped")];
-    if (plugin.bits === 32) facts.push(make("span", "badge muted", "32-bit"));
+    if (plugin.machine_note) facts.push(make("span", "badge muted", plugin.machine_note));
+    if (plugin.settings?.confine) facts.push(make("span", "badge good", "Confined"));
+    if (plugin.settings?.launcher.length) facts.push(make("span", "badge warn", `Under ${plugin.settings.launcher[0]}`));
     if (plugin.settings?.mode === "pipelined") facts.push(make("span", "badge muted", "Pipelined"));
     if (verdict) {
       const tone = VERDICT_TONES[verdict.verdict] ?? "warn";

@@ -13,6 +13,8 @@ import { count, explain, find, make, part, setText } from "./dom.js";
  * @property {Record<string, string>} [choices] The label of each value. Without them, it is free text.
  * @property {(settings: Settings) => string} read
  * @property {(value: string) => string[]} flags
+ * @property {boolean} [isClearable] Whether an empty text means that there is none.
+ * @property {boolean} [isReadOnly]
  */
 
 /** @type {(ms: number) => string} */
@@ -28,6 +30,16 @@ const valued = (name, label, help, read, choices) =>
 const switched = (name, label, help, isOn) => ({
   ...valued(name, label, help, (settings) => (isOn(settings) ? "on" : "off"), { on: "On", off: "Off" }),
   flags: (value) => [value === "on" ? `--${name}` : `--no-${name}`],
+});
+
+/** @type {(path: import("./api.js").Path) => string} */
+const pathText = (path) => (typeof path === "string" ? path : new TextDecoder().decode(Uint8Array.from(path)));
+
+/** @type {(name: string, label: string, help: string, paths: (settings: Settings) => import("./api.js").Path[]) => Field} */
+const listed = (name, label, help, paths) => ({
+  ...valued(name, label, help, (settings) => paths(settings).map(pathText).join(":")),
+  isClearable: true,
+  flags: (value) => (value ? value.split(":").map((path) => `--${name}=${path}`) : [`--no-${name}`]),
 });
 
 /** @type {Field[]} */
@@ -55,6 +67,15 @@ const FIELDS = [
   valued("memory-limit", "Memory limit", "When its server is replaced: 512M, or none.",
     (settings) => (settings.memory_limit === null ? "none" : size(settings.memory_limit))),
   switched("free-wheeling-port", "Free-wheeling port", "Lets the host say that it exports.", (settings) => settings.free_wheeling_port),
+  switched("confine", "Confinement", "Keeps it from your files and the network.", (settings) => settings.confine),
+  switched("allow-network", "Network", "Lets a confined plugin use it.", (settings) => settings.allow_network),
+  listed("allow-read", "May read", "Whole paths for a confined plugin, between colons.", (settings) => settings.allow_read),
+  listed("allow", "May write", "The same for reading and writing.", (settings) => settings.allow),
+  listed("sysroot", "Sysroot", "A folder with its libraries.", (settings) => (settings.sysroot ? [settings.sysroot] : [])),
+  {
+    ...valued("launcher", "Launcher", "Only lv2bridge wrap --launcher sets it.", (settings) => settings.launcher.join(" ")),
+    isReadOnly: true,
+  },
 ];
 
 /** The value of a field in which the plugins differ. Each then keeps its own. */
@@ -74,6 +95,7 @@ class Control {
       this.input = make("select", "", ...choices.map(([value, label]) => new Option(label, value)));
     } else {
       this.input = make("input", "");
+      this.input.readOnly = field.isReadOnly ?? false;
       this.input.placeholder = values.size > 1 ? "Mixed" : "";
     }
     this.input.name = field.name;
@@ -84,7 +106,8 @@ class Control {
   /** @returns {string[]} */
   flags() {
     const value = this.input.value.trim();
-    return this.input.disabled || value === this.initial || value === MIXED ? [] : this.field.flags(value);
+    const isKept = value === this.initial || (value === MIXED && !this.field.isClearable);
+    return this.input.disabled || this.field.isReadOnly || isKept ? [] : this.field.flags(value);
   }
 }
 
@@ -115,7 +138,7 @@ export function editSettings(plugins, defaults, save) {
 
   part("settings-cancel").onclick = () => dialog.close();
   part("settings-defaults").onclick = () => {
-    for (const control of controls) control.input.value = control.field.read(defaults);
+    for (const { input, field } of controls) if (!field.isReadOnly) input.value = field.read(defaults);
     followServer();
   };
   part("settings-form").onsubmit = async (event) => {

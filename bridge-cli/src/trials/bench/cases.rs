@@ -5,6 +5,7 @@ use std::fs;
 use anyhow::{Context, Result};
 use probe_host::Target;
 use shm_protocol::formats::description::{Index, Mode, Port, Settings};
+use shm_protocol::formats::machine::Machine;
 
 use super::case::Case;
 use super::contenders::{Contenders, Rows, SERIES, SESSION};
@@ -205,7 +206,7 @@ impl Contenders<'_> {
         })
         .readable
         .into_iter();
-        let loadable = installed.filter(|subject| u32::from(subject.plugin.bits) == usize::BITS);
+        let loadable = installed.filter(|subject| subject.plugin.machine() == Machine::OWN);
         let heavy = loadable
             .max_by_key(|subject| weight(&subject.plugin.ports))
             .context("no plugin is installed")?;

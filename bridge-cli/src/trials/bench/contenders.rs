@@ -3,6 +3,7 @@
 use anyhow::Result;
 use probe_host::Target;
 use shm_protocol::formats::description::{Mode, Settings};
+use shm_protocol::formats::machine::Machine;
 
 use super::case::Case;
 use super::child;
@@ -107,7 +108,7 @@ impl Contenders<'_> {
 
     /// The original, where this process can load it, and its stub.
     pub fn pair(&self, subject: &Subject, stub: &Target, count: usize) -> Entries {
-        let loadable = u32::from(subject.plugin.bits) == usize::BITS;
+        let loadable = subject.plugin.machine() == Machine::OWN;
         let native =
             loadable.then(|| self.entry("native", &Target::original(&subject.plugin), count));
         native

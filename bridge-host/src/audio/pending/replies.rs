@@ -150,6 +150,7 @@ impl Pending {
     ) -> Result<(), Down> {
         let (limit, age) = (call.limit, self.age.lap(now));
         let client = call.client().ok_or(Down)?;
+        let [age, waited] = [age, waited].map(|wait| client.link.server().running_time(wait));
         let request = Overdue {
             sent: sent.wait,
             now: limit.wait(),

@@ -51,7 +51,11 @@ impl StateFile {
         budget: &mut u64,
     ) -> Option<()> {
         let path = as_path(self.absolute.to_bytes());
-        if path.starts_with(files.checkpoint_root()) || files.is_lasting(path) {
+        let confinement = files.confinement.get();
+        if path.starts_with(files.checkpoint_root())
+            || files.is_lasting(path)
+            || confinement.is_some_and(|it| !it.may_read(self.absolute.to_bytes()))
+        {
             return None;
         }
         let target = self.target.insert(fs::canonicalize(path).ok()?);
@@ -83,6 +87,10 @@ impl StateFile {
                     of,
                 })
             });
+        if let Some(confinement) = confinement {
+            confinement.hand_over(target.as_os_str().as_bytes());
+            confinement.hand_over(self.backup.as_ref()?.path.to_bytes());
+        }
         Some(())
     }
 

@@ -67,8 +67,14 @@ pub fn run(
     checkpoint: &mut Checkpoint,
 ) -> Result<(), u32> {
     let host = context.host;
+    let confinement = host.files.confinement.get();
+    let retrieve = |key| {
+        retrieve(key).inspect(|&(kind, _, value)| {
+            confinement.inspect(|it| it.note_restored(kind, value, &call.paths));
+        })
+    };
     let mut retrieved = Retrieved {
-        retrieve,
+        retrieve: &retrieve,
         properties: BTreeMap::new(),
         size: 0,
     };
@@ -87,6 +93,10 @@ pub fn run(
                     link.fail(Trigger::Withdrawn, None);
                 }
                 Some(answer)
+            }
+            Callback::AbsolutePath(path) => {
+                confinement.inspect(|it| it.note_mapped(path, &call.paths));
+                call.answer(link, callback, checkpoint)
             }
             _ => call.answer(link, callback, checkpoint),
         };

@@ -158,6 +158,16 @@ impl Save<'_> {
             self.context
                 .complain("has a malformed atom in its state. It is saved as plain bytes.");
         }
+        if let Some(confinement) = host.files.confinement.get()
+            && confinement.blank_paths(
+                property.kind,
+                &mut property.value,
+                &self.call.paths,
+                &host.urids,
+            )
+        {
+            self.context.complain("is confined, and its state names a file that it may not read. That name is not saved.");
+        }
         self.checkpoints.pin_folders(&property.value);
         if property.flags & PLAIN_DATA != 0 {
             return (self.store)(&property);
