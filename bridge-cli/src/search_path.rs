@@ -7,8 +7,7 @@ use std::{env, fs};
 
 pub use plugin_turtle::search_path::subfolders;
 
-/// Where distributions put the 32-bit builds on a 64-bit system. Its hosts do not look there.
-const OTHER_WORD_SIZE: [&str; 2] = ["/usr/lib/i386-linux-gnu/lv2", "/usr/lib32/lv2"];
+use shm_protocol::formats::machine::Machine;
 
 /// The folders on `LV2_PATH` or its default, with `~` and variables expanded as lilv does.
 pub fn folders() -> Vec<PathBuf> {
@@ -20,7 +19,11 @@ pub fn folders() -> Vec<PathBuf> {
 pub fn other_folders() -> Vec<PathBuf> {
     match env::var_os("LV2_PATH") {
         Some(_) => Vec::new(),
-        None => OTHER_WORD_SIZE.map(PathBuf::from).into(),
+        // That is where distributions put the builds for other machines.
+        None => (Machine::ALL.iter().filter(|&&it| it != Machine::OWN))
+            .map(|machine| format!("/usr/lib/{}/lv2", machine.names().triplet).into())
+            .chain(["/usr/lib32/lv2".into()])
+            .collect(),
     }
 }
 

@@ -5,16 +5,21 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
 use std::{env, fs};
 
-/// lilv's defaults on Debian, Fedora and Arch together. `ARCH` stands for the processor.
-const DEFAULT: &str = "~/.lv2:/usr/lib/ARCH-linux-gnu/lv2:/usr/lib64/lv2:/usr/lib/lv2:\
+use shm_protocol::formats::machine::Machine;
+
+/// lilv's defaults on Debian, Fedora and Arch together. `TRIPLET` stands for Debian's name of the machine.
+const DEFAULT: &str = "~/.lv2:/usr/lib/TRIPLET/lv2:/usr/lib64/lv2:/usr/lib/lv2:\
                        /usr/local/lib64/lv2:/usr/local/lib/lv2";
 /// Where a Flatpak host has its plugin extensions, and its own plugins.
 const IN_FLATPAK: [&str; 2] = ["/app/extensions/Plugins/lv2", "/app/lib/lv2"];
 
 /// The folders on `LV2_PATH` or its default, with `~` and variables expanded as lilv does.
 pub fn listed() -> Vec<PathBuf> {
-    let path = env::var_os("LV2_PATH")
-        .unwrap_or_else(|| DEFAULT.replace("ARCH", env::consts::ARCH).into());
+    let path = env::var_os("LV2_PATH").unwrap_or_else(|| {
+        DEFAULT
+            .replace("TRIPLET", Machine::OWN.names().triplet)
+            .into()
+    });
     env::split_paths(&path)
         .filter(|folder| !folder.as_os_str().is_empty())
         .map(|folder| expand(folder.as_os_str(), |name| env::var_os(name)).into())

@@ -3,6 +3,7 @@
 pub mod block;
 pub mod handed;
 pub mod handoff;
+pub mod lane;
 pub mod layout;
 pub mod ring;
 pub mod ring_header;

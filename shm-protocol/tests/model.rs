@@ -1,8 +1,8 @@
-//! Checks the handoff and the ring's header with loom, which tries every order of their atomic
+//! Checks the handoff, the lanes and the ring's header with loom, which tries every order of their atomic
 //! operations that the memory model allows. A lost wake-up shows as a deadlock, and a slot that both
 //! sides use at once as a data race.
 //!
-//! The two source files are compiled here as they are, over loom's atomics and a model of the kernel.
+//! The source files are compiled here as they are, over loom's atomics and a model of the kernel.
 
 use std::time::Duration;
 
@@ -11,12 +11,14 @@ use loom::sync::Arc;
 use loom::thread;
 
 use crate::shm::handoff::Spinner;
+use crate::shm::lane::Lane;
 use crate::shm::ring_header::Header;
 
 #[path = "../src/shm"]
 #[expect(dead_code, reason = "the model leaves out what has no protocol")]
 mod shm {
     pub mod handoff;
+    pub mod lane;
     pub mod ring_header;
 }
 
@@ -83,6 +85,7 @@ const MEMBER: u32 = 7;
 struct Memory {
     header: Header,
     spinner: Spinner,
+    lane: Lane,
     slots: [UnsafeCell<u32>; 2],
     mailbox: UnsafeCell<u32>,
 }
@@ -186,6 +189,29 @@ fn pipelined_requests_keep_their_slots_and_their_order() {
         memory.take_reply(1, 0, None);
     };
     check(stub, &[own_thread::<0, 2>]);
+}
+
+#[test]
+fn lane_finds_every_request_that_it_is_marked_for() {
+    let stub = |memory: &Memory| {
+        for number in 0..2 {
+            memory.submit(number.into(), number, false);
+            memory.lane.mark(MEMBER);
+        }
+    };
+    fn lane(memory: &Memory) {
+        let mut next = 0;
+        while next < 2 {
+            memory.lane.wakeup.wait(None, || memory.lane.has_work());
+            memory.lane.drain(|_| {
+                while memory.header.slot_of(next, 2).unwrap().is_some() {
+                    memory.serve(next);
+                    next += 1;
+                }
+            });
+        }
+    }
+    check(stub, &[lane]);
 }
 
 #[test]

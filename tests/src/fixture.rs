@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use nix::fcntl::{Flock, FlockArg};
+use shm_protocol::formats::machine::Machine;
 
 use crate::{Run, Sandbox, target_dir, wait_until, workspace};
 
@@ -17,7 +18,7 @@ pub const WIDE_CHANNELS: usize = 128;
 /// The pairs of control ports that follow them.
 pub const WIDE_CONTROLS: usize = 1500;
 
-const FLAGS: &str = "-O1 -g -shared -fPIC -fvisibility=hidden -msse2 -mfpmath=sse -D_GNU_SOURCE \
+const FLAGS: &str = "-O1 -g -shared -fPIC -fvisibility=hidden -D_GNU_SOURCE \
     -Wall -Wextra -Wconversion -Werror -Wno-deprecated-declarations -Wl,--as-needed,-z,defs";
 
 /// One test's copy of a fixture's bundle.
@@ -35,9 +36,18 @@ impl Fixture {
 
     /// The same, in any folder.
     pub fn install_in(folder: &Path, name: &str, bits: u8) -> Self {
+        Self::install_for(folder, name, Machine::OWN.with_bits(bits))
+    }
+
+    /// The same, for any machine.
+    pub fn install_for(folder: &Path, name: &str, machine: Machine) -> Self {
         let bundle = folder.join(format!("{name}.lv2"));
         fs::create_dir_all(&bundle).unwrap();
-        fs::copy(Self::library(name, bits), bundle.join(format!("{name}.so"))).unwrap();
+        fs::copy(
+            Self::library_for(name, machine),
+            bundle.join(format!("{name}.so")),
+        )
+        .unwrap();
         let read = |name| fs::read_to_string(sources().join(format!("{name}.ttl"))).unwrap();
         let mut turtle = read("prefixes") + &read(name);
         if name == "ports" {
@@ -52,16 +62,30 @@ impl Fixture {
 
     /// `tests/fixtures/NAME.c` as a library of this word size.
     pub fn library(name: &str, bits: u8) -> PathBuf {
+        Self::library_for(name, Machine::OWN.with_bits(bits))
+    }
+
+    fn library_for(name: &str, machine: Machine) -> PathBuf {
         let folder = target_dir().join(format!("fixtures/{:x}", fingerprint()));
-        let library = folder.join(format!("{name}-{bits}.so"));
+        let library = folder.join(format!("{name}-{}.so", machine.names().short));
         fs::create_dir_all(&folder).unwrap();
         let lock = File::create(library.with_extension("lock")).unwrap();
         let _only_builder = Flock::lock(lock, FlockArg::LockExclusive).unwrap();
         if !library.exists() {
             let partial = library.with_extension("partial");
-            let mut compiler = Command::new("cc");
+            let mut compiler = Command::new(if machine.is_arm() { "clang" } else { "cc" });
+            let for_machine = match machine.is_arm() {
+                true => format!(
+                    "--target={} -fuse-ld=lld -Wno-c2x-extensions",
+                    machine.names().triplet
+                ),
+                false => format!("-m{} -msse2 -mfpmath=sse", machine.bits()),
+            };
             compiler.current_dir(sources()).args(FLAGS.split(' '));
-            compiler.arg(format!("-m{bits}")).arg("-o").arg(&partial);
+            compiler
+                .args(for_machine.split(' '))
+                .arg("-o")
+                .arg(&partial);
             compiler.args([&format!("{name}.c"), "fixture.c"]);
             if name == "faulty" {
                 compiler.args(["faults.c", "exception.cpp", "-lstdc++"]);

@@ -23,7 +23,7 @@ pub use corpus::CORPUS;
 pub use editor_desktop::{Desktop, Picture, Window, plugin_code_in};
 pub use fixture::{FIXTURE, Fixture, WIDE_CHANNELS, WIDE_CONTROLS};
 pub use jack::Jack;
-pub use product::{i386_root, lv2bridge, target_dir, workspace};
+pub use product::{debian_root, i386_root, lv2bridge, target_dir, workspace};
 pub use sandbox::{SYSTEM_PLUGINS, Sandbox};
 pub use wait::{PATIENCE, wait_for, wait_until};
 pub use xvfb::Xvfb;

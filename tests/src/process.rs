@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 pub use nix::sys::signal::Signal;
 use nix::unistd::Pid;
-use shm_protocol::formats::description::server_file;
+use shm_protocol::formats::machine::Machine;
 
 /// Sends a signal to a process, which may have ended already.
 pub fn signal(pid: u32, signal: Signal) {
@@ -51,25 +51,37 @@ pub fn children(parent: u32) -> Vec<u32> {
     all
 }
 
-/// The first word of a process's command line. A zombie has none.
-fn program(pid: u32) -> PathBuf {
+/// The servers that a process's command line names, also after an emulator or a launcher.
+/// A zombie has none.
+fn programs(pid: u32) -> Vec<PathBuf> {
     let line = fs::read(format!("/proc/{pid}/cmdline")).unwrap_or_default();
-    let first = line.split(|&byte| byte == 0).next().unwrap_or_default();
-    std::ffi::OsStr::from_bytes(first).into()
+    let words = line
+        .split(|&byte| byte == 0)
+        .map(|word| PathBuf::from(std::ffi::OsStr::from_bytes(word)));
+    words
+        .filter(|word| {
+            Machine::ALL
+                .iter()
+                .any(|machine| word.ends_with(machine.server_file()))
+        })
+        .collect()
 }
 
-/// The living servers of a host.
+/// The living children of a host that are servers, or have started one.
 pub fn servers(host: u32) -> Vec<u32> {
-    let names = [32, 64].map(server_file);
     let mut all = children(host);
-    all.retain(|&pid| names.iter().any(|name| program(pid).ends_with(name)));
+    all.retain(|&pid| !programs(pid).is_empty());
     all
 }
 
-/// The living processes whose program lies below `folder`.
+/// The living processes that are servers from below `folder`, or have started one.
 pub fn started_from(folder: &Path) -> Vec<u32> {
     let mut all = numbered("/proc");
-    all.retain(|&pid| program(pid).starts_with(folder));
+    all.retain(|&pid| {
+        programs(pid)
+            .iter()
+            .any(|program| program.starts_with(folder))
+    });
     all
 }
 

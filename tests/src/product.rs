@@ -54,13 +54,18 @@ pub fn lv2bridge() -> &'static Path {
     &PROGRAM
 }
 
-/// Where Debian's i386 packages are unpacked: `usr/bin/lv2apply` and `usr/lib/lv2` are below it.
-pub fn i386_root() -> PathBuf {
-    let root = target_dir().join("i386");
+/// Where Debian's packages for another architecture are unpacked: `usr/lib/lv2` is below it.
+pub fn debian_root(architecture: &str) -> PathBuf {
+    let root = target_dir().join(architecture);
     assert!(
-        root.join("usr/bin/lv2apply").exists(),
-        "{} lacks Debian's i386 packages. scripts/test unpacks them.",
+        root.join("usr/lib/lv2/mda.lv2").exists(),
+        "{} lacks Debian's {architecture} packages. scripts/test unpacks them.",
         root.display()
     );
     root
+}
+
+/// That for i386, which has `usr/bin/lv2apply` too.
+pub fn i386_root() -> PathBuf {
+    debian_root("i386")
 }

@@ -210,3 +210,55 @@ impl Confinement {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use shm_protocol::formats::description::Plugin;
+    use shm_protocol::narrow;
+
+    use super::*;
+    use crate::host::Host;
+
+    fn whole(kind: u32, body: &[u8]) -> Vec<u8> {
+        let mut bytes = [&atom::pair(narrow(body.len()), kind), body].concat();
+        bytes.resize(bytes.len().next_multiple_of(8), 0);
+        bytes
+    }
+
+    #[test]
+    fn path_deep_in_an_atom_leaves_the_plugin_only_once_the_host_has_handed_it_over() {
+        let folder = tempfile::tempdir().unwrap();
+        let Host {
+            types,
+            urids,
+            paths,
+            ..
+        } = &Host::quiet(folder.path());
+        let confinement =
+            Confinement::new(Rights::of(&Plugin::default()), &[], *types, urids).unwrap();
+        let path = [folder.path().join("sample").as_os_str().as_bytes(), b"\0"].concat();
+        let tuple = whole(types.tuple, &whole(types.path, &path));
+        for is_handed in [false, true] {
+            assert_eq!(
+                confinement.admits_from_editor(&whole(types.tuple, &tuple)),
+                is_handed
+            );
+            let mut saved = tuple.clone();
+            assert_eq!(
+                confinement.blank_paths(types.tuple, &mut saved, paths, urids),
+                !is_handed
+            );
+            assert_eq!(
+                saved[2 * atom::HEADER..].iter().any(|&byte| byte != 0),
+                is_handed
+            );
+            confinement.note_input(types.path, &path);
+        }
+        assert!(
+            !confinement.admits_from_editor(&tuple[..20]),
+            "it is cut short"
+        );
+        let mut uri = *b"file:///any\0";
+        assert!(confinement.blank_paths(confinement.uri, &mut uri, paths, urids) && uri == [0; 12]);
+    }
+}

@@ -5,19 +5,18 @@
 
 use std::io;
 use std::os::fd::OwnedFd;
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicI32, AtomicU8, AtomicU32};
 
 use crate::formats::report::Frame;
-use crate::shm::handoff::{Spinner, Wakeup};
+use crate::shm::handoff::Spinner;
+pub use crate::shm::lane::{LANE_MARKS, Lane};
 use crate::sys::memory::{Atomics, Shared};
 
 /// The most lanes that a server has.
 pub const MAX_LANES: usize = 32;
 /// The most spinners that a server has.
 pub const MAX_SPINNERS: usize = 8;
-/// Members whose ids differ by this share a mark in a lane.
-pub const LANE_MARKS: usize = 1024;
 /// The signal that makes a hung thread record its backtrace and end the server.
 pub const HANG_SIGNAL: i32 = libc::SIGQUIT;
 
@@ -80,43 +79,6 @@ impl<const N: usize> Text<N> {
             .collect();
         String::from_utf8_lossy(&bytes)
             .replace(|c: char| c.is_control() && c != '\n' && c != '\t', "?")
-    }
-}
-
-/// One thread's list of the members that have pipelined blocks waiting.
-#[repr(C, align(64))]
-pub struct Lane {
-    /// Wakes the lane's thread.
-    pub wakeup: Wakeup,
-    marks: [AtomicU32; LANE_MARKS / 32],
-}
-
-impl Lane {
-    /// Stub: asks the lane to run a member's blocks.
-    #[inline(always)]
-    pub fn mark(&self, member: u32) {
-        self.marks[member as usize % LANE_MARKS / 32].fetch_or(1 << (member % 32), SeqCst);
-        self.wakeup.wake();
-    }
-
-    /// Server: whether any member is marked.
-    pub fn has_work(&self) -> bool {
-        self.marks.iter().any(|marks| marks.load(SeqCst) != 0)
-    }
-
-    /// Server: clears each mark and passes it to `visit`.
-    pub fn drain(&self, mut visit: impl FnMut(usize)) {
-        for (word, marks) in self.marks.iter().enumerate() {
-            let mut marks = if marks.load(SeqCst) == 0 {
-                0
-            } else {
-                marks.swap(0, SeqCst)
-            };
-            while marks != 0 {
-                visit(word * 32 + marks.trailing_zeros() as usize);
-                marks &= marks - 1;
-            }
-        }
     }
 }
 

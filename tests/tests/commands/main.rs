@@ -1,6 +1,7 @@
 //! The command line, but for `verify` and `bench`, as a user meets it.
 
 mod amp;
+mod arm;
 mod bad_input;
 mod bundles;
 mod corpus;

@@ -7,7 +7,7 @@ use end_to_end::{Run, Sandbox};
 
 /// What a host made of a short signal.
 pub struct Played {
-    samples: Vec<i32>,
+    pub samples: Vec<i32>,
     /// The dynamic linker's log for the host's own process.
     loaded: String,
 }

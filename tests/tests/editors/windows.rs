@@ -56,6 +56,25 @@ fn embedded_editor_resizes_both_ways_and_gets_clicks_and_keys_before_and_after_a
 }
 
 #[test]
+fn confined_editor_reaches_the_display() {
+    let sandbox = Sandbox::new();
+    let (fixture, uri) = wrap(
+        &sandbox,
+        "x11",
+        32,
+        "--confine --allow originals/editor.lv2",
+    );
+    let studio = Studio::open(&sandbox, &format!("jalv.gtk3 --no-menu {uri}"));
+    click(
+        &studio,
+        &studio.desktop.await_editor(|size| size == (300, 200)),
+        (12, 34),
+    );
+    fixture.await_line("click 12 34");
+    studio.close();
+}
+
+#[test]
 fn slow_editor_gets_its_size_after_the_host_has_shown_its_window() {
     let sandbox = Sandbox::new();
     let (fixture, uri) = wrap(&sandbox, "x11", 64, "");

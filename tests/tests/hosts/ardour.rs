@@ -5,7 +5,7 @@ use std::fs;
 use std::process::{Command, ExitStatus};
 use std::time::Duration;
 
-use end_to_end::{Background, FIXTURE, Fixture, Sandbox, workspace};
+use end_to_end::{Background, FIXTURE, Fixture, Sandbox, debian_root, workspace};
 
 use crate::{DELAY, SAMPLER, sides, sound};
 
@@ -164,6 +164,45 @@ fn a_session_saved_in_a_group_exports_the_same_samples_unwrapped() {
     sides::bridged(&sandbox, &mut compose(&sandbox, "song.lua"));
     finish_session(&sandbox);
     assert_same_exports(&sandbox);
+}
+
+#[test]
+fn a_session_saved_with_confined_plugins_exports_the_same_samples_unwrapped() {
+    let sandbox = studio();
+    sandbox.wrap(&["--confine", STEPS, SAMPLER, DELAY]);
+    sides::bridged(&sandbox, &mut compose(&sandbox, "song.lua"));
+    finish_session(&sandbox);
+    assert_same_exports(&sandbox);
+}
+
+#[test]
+fn a_session_exports_with_the_arm64_build_of_its_delay() {
+    let sandbox = studio();
+    sides::native(&sandbox, &mut compose(&sandbox, "song.lua")).success();
+    finish_session(&sandbox);
+    sandbox.wrap(&[
+        STEPS,
+        SAMPLER,
+        debian_root("arm64")
+            .join("usr/lib/lv2/mda.lv2")
+            .to_str()
+            .unwrap(),
+    ]);
+    // The ARM build fuses multiplications with additions, and so rounds in another way.
+    let is_close = |[native, bridged]: [Vec<f32>; 2]| {
+        sound::is_audible(&bridged)
+            && native.len() == bridged.len()
+            && native
+                .iter()
+                .zip(bridged)
+                .all(|(a, b)| (a - b).abs() < 1e-4)
+    };
+    assert!((0..BRIDGED_TRIES).any(|_| {
+        export_natively(&sandbox)
+            .ok()
+            .zip(export_bridged(&sandbox).ok())
+            .is_some_and(|pair| is_close(pair.into()))
+    }));
 }
 
 /// Exports, at about the speed of the clock, a session whose plugins were wrapped with these flags.

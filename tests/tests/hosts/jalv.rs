@@ -3,10 +3,10 @@
 use std::process::Command;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-use end_to_end::{Background, Jack, Run, Sandbox, process, wait_for, wait_until};
+use end_to_end::{Background, Jack, Run, Sandbox, debian_root, process, wait_for, wait_until};
 use probe_host::status;
 
-use crate::{AMP, SAMPLER, sound};
+use crate::{AMP, DELAY, SAMPLER, sound};
 
 /// Clients of one name that start at once collide, even on different servers.
 static TURN: Mutex<()> = Mutex::new(());
@@ -119,4 +119,22 @@ fn jalv_plays_a_sampler_from_midi_with_its_default_sample() {
     studio.hear("the sample", "plugin:out", sound::is_audible);
     assert_eq!(process::servers(jalv.pid()).len(), 1);
     assert_eq!(studio.sandbox.reports(), []);
+}
+
+#[test]
+fn jalv_plays_an_arm64_plugin_through_a_killed_server() {
+    let bundle = debian_root("arm64").join("usr/lib/lv2/mda.lv2");
+    let studio = Studio::with_wrapped("mda.lv2", &[bundle.to_str().unwrap()]);
+    let (jalv, _sine) = (
+        studio.jalv(DELAY),
+        studio.client("jack_simple_client sine").start(),
+    );
+    studio.connect("sine:output1", "plugin:left_in");
+    for restarts in 0..2 {
+        studio.hear("the delay", "plugin:left_out", sound::is_audible);
+        let status = status::of_host(jalv.pid()).unwrap().remove(0);
+        let server = status.server_pid.unwrap();
+        assert!(status.restarts == restarts && process::mappings(server).contains("qemu-aarch64"));
+        process::signal(server, process::Signal::SIGKILL);
+    }
 }

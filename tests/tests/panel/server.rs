@@ -219,3 +219,32 @@ fn it_opens_its_address_in_the_browser() {
     };
     assert_eq!(wait_for("xdg-open", opened).trim(), panel.url);
 }
+
+#[test]
+fn launcher_is_listed_and_kept_but_cannot_be_set() {
+    let sandbox = Sandbox::with_bundles(&["mda.lv2"]);
+    sandbox.wrap(&[DELAY, "--launcher", "env -i"]);
+    let panel = Panel::start(&sandbox);
+    let ask = |route: &str, body: &str| {
+        send_json(
+            panel.port,
+            &route.replace(' ', &format!(" {}", panel.path)),
+            &[],
+            body,
+        )
+    };
+    for flags in [&["--launcher=true"][..], &["--launcher", "true"]] {
+        let answer = ask("POST api/wrap", &wrap_request(flags));
+        assert!(
+            answer.status != 200 && answer.body.contains("wrap --launcher"),
+            "{}",
+            answer.body
+        );
+    }
+    assert_eq!(
+        ask("POST api/wrap", &wrap_request(&["--confine"])).status,
+        200
+    );
+    let listed = ask("GET api/plugins", "").body;
+    assert!(listed.contains(r#""launcher":["env","-i"]"#) && listed.contains(r#""confine":true"#));
+}
