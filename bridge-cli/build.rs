@@ -261,6 +261,10 @@ fn build(
             );
         }
     }
+    // A debug build for another processor is only ever tried out, so a quick build counts for more.
+    if machine.starts_with('a') != variable("HOST").starts_with('a') {
+        cargo.env("CARGO_PROFILE_PAYLOAD_DEV_OPT_LEVEL", "0");
+    }
     if let Some(rustc) = other_rustc {
         cargo.env("RUSTC", rustc).arg("--ignore-rust-version");
     }

@@ -161,9 +161,15 @@ impl Confinement {
         }
     }
 
-    /// Blanks what a host would restore as the path of a file that the plugin may not read, in a sound
-    /// atom that it is about to save. Says whether there was any.
-    pub fn blank_paths(&self, kind: u32, value: &mut [u8], paths: &Paths, urids: &Urids) -> bool {
+    /// Blanks what a host would restore as a path, unless the plugin `may_store` that, in a sound atom
+    /// that it is about to save. Says whether there was any.
+    pub fn blank_paths(
+        &self,
+        kind: u32,
+        value: &mut [u8],
+        may_store: &dyn Fn(&[u8]) -> bool,
+        urids: &Urids,
+    ) -> bool {
         // Hosts write URIs and paths alike, and read either back as a path if it can be one.
         let is_file =
             |uri: &[u8]| uri.starts_with(b"file:") || (!uri.is_empty() && !uri.contains(&b':'));
@@ -171,11 +177,7 @@ impl Confinement {
         self.types.walk(kind, value, &mut |kind, body| {
             let (text, word) = (until_terminator(body), atom::word(body, 0).unwrap_or(0));
             let is_forbidden = match kind {
-                _ if kind == self.types.path => {
-                    let absolute = paths.to_absolute(text);
-                    !text.is_empty()
-                        && !self.may_read(absolute.as_ref().map_or(text, |it| it.to_bytes()))
-                }
+                _ if kind == self.types.path => !text.is_empty() && !may_store(text),
                 _ if kind == self.types.urid => {
                     urids.unmap(word).is_some_and(|it| is_file(it.to_bytes()))
                 }
@@ -228,16 +230,12 @@ mod tests {
     #[test]
     fn path_deep_in_an_atom_leaves_the_plugin_only_once_the_host_has_handed_it_over() {
         let folder = tempfile::tempdir().unwrap();
-        let Host {
-            types,
-            urids,
-            paths,
-            ..
-        } = &Host::quiet(folder.path());
+        let Host { types, urids, .. } = &Host::quiet(folder.path());
         let confinement =
             Confinement::new(Rights::of(&Plugin::default()), &[], *types, urids).unwrap();
         let path = [folder.path().join("sample").as_os_str().as_bytes(), b"\0"].concat();
         let tuple = whole(types.tuple, &whole(types.path, &path));
+        let may_store = &|path: &[u8]| confinement.may_read(path);
         for is_handed in [false, true] {
             assert_eq!(
                 confinement.admits_from_editor(&whole(types.tuple, &tuple)),
@@ -245,7 +243,7 @@ mod tests {
             );
             let mut saved = tuple.clone();
             assert_eq!(
-                confinement.blank_paths(types.tuple, &mut saved, paths, urids),
+                confinement.blank_paths(types.tuple, &mut saved, may_store, urids),
                 !is_handed
             );
             assert_eq!(
@@ -259,6 +257,8 @@ mod tests {
             "it is cut short"
         );
         let mut uri = *b"file:///any\0";
-        assert!(confinement.blank_paths(confinement.uri, &mut uri, paths, urids) && uri == [0; 12]);
+        assert!(
+            confinement.blank_paths(confinement.uri, &mut uri, may_store, urids) && uri == [0; 12]
+        );
     }
 }

@@ -46,11 +46,12 @@ fn native_arm64() -> Played {
 #[test]
 fn arm64_plugin_gives_an_x86_host_the_samples_of_an_arm64_host() {
     let (sandbox, native) = (Sandbox::with_bundles(&["mda.lv2"]), native_arm64());
+    std::os::unix::fs::symlink(mda("arm64"), sandbox.originals().join("a-mda.lv2")).unwrap();
     run(
         &sandbox,
-        &["wrap", text(&mda("arm64"))],
+        &["wrap", DELAY, "--plugin-machine", "aarch64"],
         0,
-        &["64-bit ARM", "skipped 0"],
+        &["64-bit ARM"],
     );
     Played::of(&sandbox, DELAY).assert_bridges(&native);
     sandbox.wrap(&[DELAY, "--sysroot", text(&debian_root("arm64"))]);
@@ -74,7 +75,8 @@ fn arm64_plugin_gives_an_x86_host_the_samples_of_an_arm64_host() {
 #[test]
 fn binfmt_handler_serves_where_no_emulator_is_to_be_found() {
     let (sandbox, native) = (Sandbox::new(), native_arm64());
-    sandbox.wrap(&[text(&mda("arm64"))]);
+    sandbox.add_bundle(&mda("arm64"));
+    sandbox.wrap(&[DELAY]);
     let mut host = on_arm(&sandbox, "sh".as_ref());
     host.args([
         "-c",
@@ -101,6 +103,7 @@ const HIDE_EMULATOR: &str = "mount --bind /dev/null /usr/bin/qemu-aarch64-static
 #[test]
 fn missing_emulator_or_library_is_named_with_its_package() {
     let (sandbox, bundle) = (Sandbox::new(), mda("arm64"));
+    sandbox.add_bundle(&bundle);
     // A namespace with handlers of its own has none of the system's.
     let no_handler = "{ mount -t binfmt_misc none /proc/sys/fs/binfmt_misc; true; }";
     for (hide, words) in [
@@ -121,7 +124,7 @@ fn missing_emulator_or_library_is_named_with_its_package() {
             &mut with_mounts(
                 &sandbox,
                 &format!("{no_handler} && {hide}"),
-                &["wrap", text(&bundle)],
+                &["wrap", DELAY],
             ),
             1,
             &words,
@@ -141,12 +144,12 @@ fn missing_emulator_or_library_is_named_with_its_package() {
     let words = ["Install the 64-bit ARM libstdc++.so.6", ":arm64"];
     run(
         &sandbox,
-        &["wrap", text(&bundle), "--sysroot", text(&partial)],
+        &["wrap", DELAY, "--sysroot", text(&partial)],
         1,
         &words,
     );
 
-    sandbox.wrap(&[text(&bundle)]);
+    sandbox.wrap(&[DELAY]);
     crate::playback::write_input(&sandbox);
     let mut host = sandbox.command("unshare");
     let play = format!("{no_handler} && {HIDE_EMULATOR} && lv2apply -i in.wav -o out.wav {DELAY}");
@@ -181,7 +184,8 @@ fn package_for_arm64_bridges_arm_and_x86_plugins_in_an_arm64_host() {
     };
     let x86 = Path::new(SYSTEM_PLUGINS).join("mda.lv2");
     let armhf = Sandbox::new();
-    armhf.wrap(&[text(&mda("armhf"))]);
+    armhf.add_bundle(&mda("armhf"));
+    armhf.wrap(&[DELAY]);
     for (bundle, expected) in [
         (mda("arm64"), native_arm64()),
         (mda("armhf"), Played::of(&armhf, DELAY)),

@@ -55,6 +55,8 @@ fn change_every_setting_of_many(sandbox: &Sandbox, browser: &Browser) {
         ("guard-output", "on"),
         ("checkpoints", "off"),
         ("free-wheeling-port", "on"),
+        ("confine", "on"),
+        ("allow-network", "on"),
     ];
     for (name, value) in choices {
         browser.click(&format!("[name={name}] [value={value}]"));
@@ -66,6 +68,9 @@ fn change_every_setting_of_many(sandbox: &Sandbox, browser: &Browser) {
         ("offline-timeout", "4s"),
         ("call-timeout", "50s"),
         ("memory-limit", "1G"),
+        ("allow", "/var"),
+        ("allow-read", "/opt:/srv"),
+        ("sysroot", "/usr"),
     ];
     for (name, text) in texts {
         browser.fill(&format!("[name={name}]"), text);
@@ -79,6 +84,8 @@ fn change_every_setting_of_many(sandbox: &Sandbox, browser: &Browser) {
         "mode": "pipelined", "group": "drums", "on_failure": "bypass", "deadline_ms": 5, "hang_timeout_ms": 3000,
         "offline_timeout_ms": 4000, "call_timeout_ms": 50_000, "memory_limit": 1 << 30, "checkpoints": false,
         "free_wheeling_port": true, "auto_share": false, "guard_output": true,
+        "confine": true, "allow_network": true, "allow": ["/var"], "allow_read": ["/opt", "/srv"], "sysroot": "/usr",
+        "launcher": [],
     });
     let rows = wrapped(sandbox);
     assert_eq!(rows.len(), 4);

@@ -1,10 +1,12 @@
 //! The features that come with a host's `save` or `restore`, and the answers that they give.
 
+use std::cell::RefCell;
 use std::ffi::CString;
 
 use shm_protocol::rpc::message::{Answer, Callback, Origin, Scope};
 
 use super::checkpoint::Checkpoint;
+use crate::host::confinement::Confinement;
 use crate::host::features::{Features, Paths, Schedule};
 use crate::host::files::as_path;
 use crate::host::{Host, text_answer};
@@ -15,6 +17,8 @@ pub struct HostCall<'a> {
     schedule: Option<Schedule<'a>>,
     /// In a save, the part of the lasting folder for what the plugin makes if the host has no `makePath`.
     pub part: Option<String>,
+    /// What the host has mapped a confined plugin's files to. It may make those files only after the call.
+    mapped: RefCell<Vec<CString>>,
 }
 
 impl<'a> HostCall<'a> {
@@ -23,6 +27,7 @@ impl<'a> HostCall<'a> {
             paths: features.paths(),
             schedule: features.schedule(),
             part: None,
+            mapped: RefCell::default(),
         }
     }
 
@@ -35,9 +40,28 @@ impl<'a> HostCall<'a> {
 
     /// A path as the host stores it. A file in a checkpoint's folder is first copied to the host's.
     pub fn abstract_path(&self, host: &Host, path: &[u8]) -> Option<CString> {
+        let confinement = host.files.confinement.get();
+        if confinement.is_some_and(|it| !path.is_empty() && !it.may_read(path)) {
+            return None;
+        }
         let copy = host.files.hand_over(as_path(path), &self.paths);
-        self.paths
-            .to_abstract(copy.as_ref().map_or(path, |copy| copy.to_bytes()))
+        let stored =
+            (self.paths).to_abstract(copy.as_ref().map_or(path, |copy| copy.to_bytes()))?;
+        self.mapped
+            .borrow_mut()
+            .extend(confinement.map(|_| stored.clone()));
+        Some(stored)
+    }
+
+    /// Whether a confined plugin may save this path.
+    pub fn may_store(&self, confinement: &Confinement, path: &[u8]) -> bool {
+        self.mapped.borrow().iter().any(|it| it.to_bytes() == path)
+            || confinement.may_read(
+                self.paths
+                    .to_absolute(path)
+                    .as_ref()
+                    .map_or(path, |it| it.to_bytes()),
+            )
     }
 
     /// Answers with these features, and notes in `checkpoint` what each path stands for.

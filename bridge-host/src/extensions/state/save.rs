@@ -162,7 +162,7 @@ impl Save<'_> {
             && confinement.blank_paths(
                 property.kind,
                 &mut property.value,
-                &self.call.paths,
+                &|path| self.call.may_store(confinement, path),
                 &host.urids,
             )
         {
