@@ -10,6 +10,7 @@ use shm_protocol::formats::description::{Plugin, Probe};
 use shm_protocol::formats::machine::Machine;
 use shm_protocol::formats::originals::USAGE_START;
 use shm_protocol::rpc::launch::{self, Launch, REFUSAL_START};
+use tempfile::TempDir;
 
 use crate::payload::child::{Finished, finish};
 
@@ -38,21 +39,33 @@ pub fn key(plugin: &Plugin) -> (PathBuf, PathBuf, Option<String>) {
     )
 }
 
-/// The command that runs a server as this plugin needs it.
-fn command(server: &Path, starter: Option<&Path>, plugin: &Plugin) -> Result<Command, String> {
-    let Some(launch) = launch(plugin) else {
-        return Ok(Command::new(server));
+/// The command that runs a server as this plugin needs it, and the folder that it needs while it runs.
+fn command(
+    server: &Path,
+    starter: Option<&Path>,
+    plugin: &Plugin,
+) -> Result<(Command, Option<TempDir>), String> {
+    let Some(mut launch) = launch(plugin) else {
+        return Ok((Command::new(server), None));
     };
+    let mut home = None;
+    if let Some(rights) = &mut launch.rights {
+        // A plugin that is only tried out leaves no settings folder behind.
+        let folder = TempDir::with_prefix("lv2bridge-")
+            .map_err(|error| format!("cannot make a temporary folder: {error}. Check TMPDIR"))?;
+        rights.write.push(folder.path().to_owned());
+        rights.home = Some(home.insert(folder).path().to_owned());
+    }
     let mut command =
         Command::new(starter.ok_or("its stub lacks the starter. Run 'lv2bridge sync'")?);
     command.env(launch::VARIABLE, launch.text()).arg(server);
-    Ok(command)
+    Ok((command, home))
 }
 
 /// Probes plugins with one [`key`]. The error says why the server itself does not run.
 pub fn run(server: &Path, starter: Option<&Path>, plugins: &[&Plugin]) -> Result<Answers, String> {
     let first = plugins[0];
-    let mut command = command(server, starter, first)?;
+    let (mut command, _home) = command(server, starter, first)?;
     command.arg("--probe").args([&first.binary, &first.bundle]);
     command.args(plugins.iter().map(|plugin| &plugin.uri));
     let patience = PATIENCE
@@ -91,7 +104,7 @@ pub fn run(server: &Path, starter: Option<&Path>, plugins: &[&Plugin]) -> Result
 
 /// Whether a server gets as far as reading its arguments.
 pub fn starts(server: &Path, starter: Option<&Path>, plugin: &Plugin) -> bool {
-    command(server, starter, plugin).is_ok_and(|mut command| {
+    command(server, starter, plugin).is_ok_and(|(mut command, _home)| {
         finish(&mut command, PATIENCE).is_ok_and(|it| it.errors.contains(USAGE_START))
     })
 }

@@ -8,6 +8,7 @@ mod experiment;
 mod floor;
 mod process;
 mod report;
+mod servers;
 mod spinning;
 
 use std::process::ExitCode;

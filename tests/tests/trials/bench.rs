@@ -36,7 +36,14 @@ fn bench_times_each_contender_and_derives_its_ratios_from_them() {
     let sandbox = Sandbox::with_bundles(&["eg-amp.lv2", "mda.lv2"]);
     let mut command = bench(
         &sandbox,
-        &["paced", "back-to-back", "word-size", "load", "profile"],
+        &[
+            "paced",
+            "back-to-back",
+            "word-size",
+            "confined",
+            "load",
+            "profile",
+        ],
     );
     command.args([
         "--against",
@@ -50,6 +57,7 @@ fn bench_times_each_contender_and_derives_its_ratios_from_them() {
         ("paced", "bridged", "bare handoff"),
         ("back-to-back", "against", "bridged"),
         ("word-size", "32-bit", "64-bit"),
+        ("confined", "heavy, confined", "heavy"),
         ("load", "against", "bridged"),
         ("profile", "caller pins itself", "floor"),
     ] {

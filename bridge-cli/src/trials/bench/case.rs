@@ -16,6 +16,8 @@ pub enum Case {
     Series,
     /// Paced, the plugin's 32-bit build beside its 64-bit one
     WordSize,
+    /// Confined beside unconfined: paced, without a pause, and with a heavy block
+    Confined,
     /// Paced, 384 instances in one pipelined group
     Session,
     /// Paced, 16 instances one after another in one direct group

@@ -26,6 +26,7 @@ impl Contenders<'_> {
                 self.handoff(case)
             }
             Case::WordSize => self.word_size(),
+            Case::Confined => self.confined(),
             Case::Session => self.session(),
             Case::SharedSeries => self.shared_series(),
             Case::DirectSession => self.direct_session(),
@@ -111,29 +112,6 @@ impl Contenders<'_> {
             self.frames
         );
         Ok(rows.findings(Case::Profile, title, "µs", figures))
-    }
-
-    fn word_size(&self) -> Result<Findings> {
-        let title = format!("Paced, {} frames, by the server's word size", self.frames);
-        let narrow = match &self.narrow {
-            Ok(narrow) => self.scratch.wrap_one(narrow, &Settings::default())?,
-            Err(reason) => {
-                let nothing = Rows(Vec::new()).findings(Case::WordSize, title, "µs", []);
-                return Ok(Findings {
-                    not_measured: Some(reason.clone()),
-                    ..nothing
-                });
-            }
-        };
-        let entries = vec![
-            self.entry("64-bit", &self.stub, 1),
-            self.entry("32-bit", &narrow, 1),
-        ];
-        let rows = self.cycles(entries, true, true)?;
-        let ratio = rows
-            .ratio("32-bit", "64-bit")
-            .map(|figure| figure.at_most(1.2));
-        Ok(rows.findings(Case::WordSize, title, "µs", [ratio]))
     }
 
     fn session(&self) -> Result<Findings> {

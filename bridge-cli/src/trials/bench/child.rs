@@ -20,13 +20,14 @@ type Answer = Result<Vec<Samples>, String>;
 /// The child's first message: where to send its work. Nothing, if it ended before it could say.
 type Greeting = Option<IpcSender<(Experiment, IpcSender<Answer>)>>;
 
-/// Runs `experiment` in a child whose crash reports go to `state_folder`.
+/// Runs `experiment` in a child whose crash reports and files go to `state_folder`.
 pub fn run(experiment: Experiment, state_folder: &std::path::Path) -> Result<Vec<Samples>> {
     let (server, name) = IpcOneShotServer::<Greeting>::new()?;
     let mut command = Command::new(env::current_exe()?);
     command
         .args([COMMAND, &name])
         .env("XDG_STATE_HOME", state_folder)
+        .env("XDG_DATA_HOME", state_folder)
         .stdin(Stdio::null());
     // What a plugin prints must not end up in the JSON.
     command.stdout(io::stderr().as_fd().try_clone_to_owned()?);

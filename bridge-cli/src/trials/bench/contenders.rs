@@ -16,6 +16,9 @@ use crate::trials::subject::Subject;
 /// 128 tracks with three plugins each.
 pub const SESSION: usize = 384;
 pub const SERIES: usize = 16;
+pub const MDA_DELAY: &str = "http://drobilla.net/plugins/mda/Delay";
+/// At this length a block of Delay takes as long as a short block of a heavy plugin.
+pub const HEAVY_FRAMES: u16 = 8192;
 
 /// Who can take part.
 pub struct Contenders<'a> {

@@ -159,6 +159,22 @@ impl Figure {
 }
 
 impl Findings {
+    pub fn unmeasured(
+        case: Case,
+        title: String,
+        unit: &'static str,
+        reason: impl Into<String>,
+    ) -> Self {
+        Self {
+            case,
+            title,
+            unit,
+            rows: Vec::new(),
+            figures: Vec::new(),
+            not_measured: Some(reason.into()),
+        }
+    }
+
     /// Drops the targets, which say nothing about a plugin that does real work.
     pub fn without_targets(mut self) -> Self {
         for figure in &mut self.figures {

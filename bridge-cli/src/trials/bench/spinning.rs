@@ -12,14 +12,11 @@ use shm_protocol::formats::description::{Mode, Settings};
 
 use super::case::Case;
 use super::child;
-use super::contenders::{Contenders, Rows, SERIES, SESSION};
+use super::contenders::{Contenders, HEAVY_FRAMES, MDA_DELAY, Rows, SERIES, SESSION};
 use super::experiment::{Cores, Experiment, SAMPLE_RATE, Samples};
 use super::report::{Figure, Findings};
 use crate::trials::subject::Subject;
 
-const MDA_DELAY: &str = "http://drobilla.net/plugins/mda/Delay";
-/// At this length a block of Delay takes as long as a short block of a heavy plugin.
-const HEAVY_FRAMES: u16 = 8192;
 const FILE_FRAMES: u32 = 480_000;
 
 impl Contenders<'_> {
@@ -109,11 +106,12 @@ impl Contenders<'_> {
     pub fn file(&self) -> Result<Findings> {
         let title = "lv2apply on a file of 10 s, with MDA Delay".to_owned();
         let unmeasured = |reason: String| {
-            let nothing = Rows(Vec::new()).findings(Case::File, title.clone(), "ms", []);
-            Ok(Findings {
-                not_measured: Some(reason),
-                ..nothing
-            })
+            Ok(Findings::unmeasured(
+                Case::File,
+                title.clone(),
+                "ms",
+                reason,
+            ))
         };
         let delay = match Subject::only(MDA_DELAY) {
             Ok(delay) => delay,
