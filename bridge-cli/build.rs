@@ -261,8 +261,8 @@ fn build(
             );
         }
     }
-    // A debug build for another processor is only ever tried out, so a quick build counts for more.
-    if machine.starts_with('a') != variable("HOST").starts_with('a') {
+    // A debug build for another machine is only ever tried out, so a quick build counts for more.
+    if target != variable("HOST") {
         cargo.env("CARGO_PROFILE_PAYLOAD_DEV_OPT_LEVEL", "0");
     }
     if let Some(rustc) = other_rustc {

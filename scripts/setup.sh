@@ -6,6 +6,8 @@ target_dir=$(realpath -m "${CARGO_TARGET_DIR:-target}")
 # What it takes to build lv2bridge.
 # shellcheck disable=SC2034
 build_packages=(build-essential pkg-config liblilv-dev lv2-dev)
+# What it takes to build for ARM on x86.
+arm_packages=(clang lld {libc6-dev,libgcc-12-dev}-{arm64,armhf}-cross)
 
 say() {
     printf '\n==> %s\n' "$*"
@@ -120,7 +122,7 @@ need_i386_files() {
 
 # Makes sure that the servers for both word sizes of ARM can be built here.
 need_arm_toolchain() {
-    need_packages clang lld {libc6-dev,libgcc-12-dev}-{arm64,armhf}-cross
+    need_packages "${arm_packages[@]}"
     local target
     for target in aarch64-unknown-linux-gnu armv7-unknown-linux-gnueabihf; do
         knows_target rustc $target && continue

@@ -1,7 +1,7 @@
 //! Each way of installing gives an `lv2bridge` that works with its checkout and target folder gone.
 //!
-//! The four ways share one copy of the checkout, so that the dependencies are compiled once. That
-//! makes them one test.
+//! The four ways share one copy of the checkout and of what has been compiled there, which makes them
+//! one test. They make debug builds: optimising takes minutes, and changes nothing about what goes where.
 
 #[path = "commands/playback.rs"]
 mod playback;
@@ -10,10 +10,15 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use end_to_end::{PATIENCE, Run, Sandbox, i386_root, workspace};
+use end_to_end::{PATIENCE, Run, Sandbox, i386_root, target_dir, workspace};
 use playback::Played;
 
 const DELAY: &str = "http://drobilla.net/plugins/mda/Delay";
+
+/// Copies the libraries that cargo has compiled, so that it only builds the programs again.
+const COPY_LIBRARIES: &str = r#"mkdir "$0"
+    find debug payload*/payload-dev payload*/*86*/payload-dev -type f \( -path '*/.fingerprint/*' -o -path '*/build/*' \
+        -o -path '*/deps/lib*' -o -path '*/deps/*.d' \) ! -path '*/lv2bridge-*' -exec cp -a --parents -t "$0" {} +"#;
 
 /// A committed copy of the working tree.
 struct Checkout(PathBuf);
@@ -32,13 +37,19 @@ impl Checkout {
             let (from, to) = (workspace().join(name), folder.join(name));
             if from.is_file() {
                 fs::create_dir_all(to.parent().unwrap()).unwrap();
-                fs::copy(from, to).unwrap();
+                fs::copy(&from, &to).unwrap();
+                let modified = from.metadata().unwrap().modified().unwrap();
+                fs::File::open(to).unwrap().set_modified(modified).unwrap();
             }
         }
         let checkout = Self(folder);
         let commit = "git init -q && git add -A && git -c user.name=test -c user.email=test@localhost \
                       -c commit.gpgsign=false commit -q --no-verify -m test";
         checkout.command("sh").args(["-c", commit]).succeed();
+        let mut copy = checkout.command("sh");
+        copy.args(["-ec", COPY_LIBRARIES])
+            .arg(checkout.0.join("target"));
+        copy.current_dir(target_dir()).succeed();
         checkout
     }
 
@@ -49,7 +60,6 @@ impl Checkout {
             let starts = [
                 "CARGO_PKG_",
                 "CARGO_MANIFEST_",
-                "CARGO_PROFILE_",
                 "CARGO_TARGET_DIR",
                 "LV2BRIDGE_32BIT",
                 "LD_LIBRARY_PATH",
@@ -61,10 +71,6 @@ impl Checkout {
                 command.env_remove(name);
             }
         }
-        // Optimising would take minutes, and changes nothing about what is installed where.
-        command.env("CARGO_PROFILE_RELEASE_OPT_LEVEL", "0");
-        command.env("CARGO_PROFILE_PAYLOAD_OPT_LEVEL", "0");
-        command.env("CARGO_PROFILE_PAYLOAD_LTO", "off");
         // The servers for ARM are in the package for arm64, which has tests of its own.
         command.env("LV2BRIDGE_FOREIGN", "no");
         command.current_dir(&self.0);
@@ -74,6 +80,7 @@ impl Checkout {
     fn script(&self, name: &str, flags: &[&str], folder: &Path) {
         let mut script = self.command(self.0.join("scripts").join(name));
         script
+            .arg("--debug")
             .args(flags)
             .arg(folder)
             .finish_within(30 * PATIENCE)
@@ -130,6 +137,7 @@ fn every_way_of_installing_works_without_the_checkout() {
     let mut cargo = checkout.command("cargo");
     cargo.args([
         "install",
+        "--debug",
         "--locked",
         "--git",
         &format!("file://{}", checkout.0.display()),
@@ -142,6 +150,7 @@ fn every_way_of_installing_works_without_the_checkout() {
         .arg(checkout.0.join("target"));
     let said = cargo
         .env("LV2BRIDGE_RUSTC_32", "false")
+        .env("CARGO_PROFILE_PAYLOAD_DEV_OPT_LEVEL", "0")
         .finish_within(30 * PATIENCE)
         .success()
         .stderr;

@@ -18,7 +18,7 @@
 //!   its own, which sends it to sleep. So a claim that succeeds is always served.
 //! - A claim releases the request that was written before it, and the spinner acquires that.
 //!
-//! `tests/model.rs` checks these with loom.
+//! `tests/tests/model.rs` checks these with loom.
 
 use std::time::Duration;
 

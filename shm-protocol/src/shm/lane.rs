@@ -1,7 +1,7 @@
 //! How the stub tells a lane, which is a server's thread, of a pipelined request.
 //!
 //! The stub submits a request and then sets its member's mark. The lane clears the mark and then looks at
-//! the ring. So a request is either seen, or marked anew. `tests/model.rs` checks that with loom.
+//! the ring. So a request is either seen, or marked anew. `tests/tests/model.rs` checks that with loom.
 
 use crate::shm::handoff::Wakeup;
 use crate::sys::atomic::AtomicU32;

@@ -15,7 +15,7 @@
 //! - A request that is marked for a spinner is left alone by the instance's own thread. So the stub
 //!   always knows which thread has its request, and can lend that one its priority.
 //!
-//! `tests/model.rs` checks these with loom.
+//! `tests/tests/model.rs` checks these with loom.
 
 use crate::shm::handoff::{ReplyWait, Wakeup};
 use crate::sys::atomic::Ordering::{Acquire, Relaxed, Release};

@@ -14,7 +14,7 @@ use crate::shm::handoff::Spinner;
 use crate::shm::lane::Lane;
 use crate::shm::ring_header::Header;
 
-#[path = "../src/shm"]
+#[path = "../../shm-protocol/src/shm"]
 #[expect(dead_code, reason = "the model leaves out what has no protocol")]
 mod shm {
     pub mod handoff;
