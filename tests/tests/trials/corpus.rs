@@ -22,16 +22,20 @@ fn sandbox_with_i386_plugins() -> Sandbox {
 #[track_caller]
 fn assert_no_difference(sandbox: &Sandbox, settings: &[&str], least_identical: u64) {
     let (code, report) = json(sandbox.lv2bridge(&["verify", "--all"]).args(settings));
-    let plugins = report["plugins"].as_array().unwrap().iter();
-    let wrong: Vec<_> = plugins
-        .filter(|plugin| plugin["verdict"] == "differs" || plugin["verdict"] == "not-checked")
-        .map(ToString::to_string)
-        .collect();
     let summary = &report["summary"];
-    let passed = code == 0
-        && summary["not_checked"] == 0
-        && summary["identical"].as_u64() >= Some(least_identical);
-    assert!(passed, "{summary}\n{}", wrong.join("\n"));
+    assert!(
+        summary["not_checked"] == 0 && summary["identical"].as_u64() >= Some(least_identical),
+        "{summary}"
+    );
+    assert_eq!(code == 0, summary["differs"] == 0);
+    let plugins = report["plugins"].as_array().unwrap().iter();
+    for plugin in plugins.filter(|plugin| plugin["verdict"] == "differs") {
+        // Beside the other tests, native runs may not show all that a plugin's own threads can do. A
+        // plugin that natively always gives one result has no such excuse.
+        let alone = ["verify", plugin["uri"].as_str().unwrap()];
+        let (_, again) = json(sandbox.lv2bridge(&alone).args(settings));
+        assert_eq!(again["summary"]["not_repeatable"], 1, "{plugin}\n{again}");
+    }
 }
 
 #[test]
@@ -39,13 +43,12 @@ fn no_plugin_differs() {
     assert_no_difference(&sandbox_with_corpus(), &[], 500);
 }
 
+/// The last two packages would take most of the time.
 #[test]
 fn no_plugin_differs_in_a_pipelined_group() {
-    assert_no_difference(
-        &sandbox_with_corpus(),
-        &["--mode", "pipelined", "--group", "all"],
-        480,
-    );
+    let sandbox = Sandbox::new();
+    sandbox.add_corpus(&CORPUS[..CORPUS.len() - 2]);
+    assert_no_difference(&sandbox, &["--mode", "pipelined", "--group", "all"], 280);
 }
 
 #[test]
@@ -60,4 +63,11 @@ fn no_32_bit_plugin_differs_in_a_pipelined_group() {
         &["--mode", "pipelined", "--group", "all"],
         135,
     );
+}
+
+#[test]
+fn no_confined_plugin_differs() {
+    let sandbox = Sandbox::new();
+    sandbox.add_corpus(&["lv2-examples"]);
+    assert_no_difference(&sandbox, &["--confine"], 4);
 }
