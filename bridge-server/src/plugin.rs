@@ -15,6 +15,7 @@ use lv2_sys::LV2_Descriptor;
 use shm_protocol::formats::description::Interface;
 use shm_protocol::lock;
 use shm_protocol::shm::server_page::Place;
+use shm_protocol::sys::lookahead::Part;
 
 use crate::crash::context;
 use crate::plugin::features::Features;
@@ -34,6 +35,16 @@ unsafe impl Send for Plugin {}
 unsafe impl Sync for Plugin {}
 
 impl Plugin {
+    /// The start of the plugin's own memory.
+    pub fn part(&self) -> Part {
+        Part::at(
+            self.handle
+                .load(std::sync::atomic::Ordering::Relaxed)
+                .addr(),
+            128,
+        )
+    }
+
     /// Loads and instantiates.
     pub fn new(
         binary: &Path,

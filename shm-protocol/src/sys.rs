@@ -4,6 +4,7 @@ pub mod clock;
 pub mod finiteness;
 pub mod fpu;
 pub mod futex;
+pub mod lookahead;
 pub mod memory;
 pub mod process;
 pub mod scheduling;

@@ -2,6 +2,7 @@
 //! plugin which runs in place gives what it would give natively.
 
 use shm_protocol::shm::block::UNCONNECTED;
+use shm_protocol::sys::lookahead::Part;
 
 use crate::host::ports::Buffers;
 
@@ -31,6 +32,11 @@ impl Aliasing {
             .into(),
             order: (0..).take(signals).collect(),
         }
+    }
+
+    /// The memory that a block uses of it.
+    pub fn part(&self) -> Part {
+        Part::start_of(&self.aliases)
     }
 
     /// Looks at where the host has connected these signals now.

@@ -15,6 +15,7 @@ use shm_protocol::lv2::uris;
 use shm_protocol::rpc::status::Wait;
 use shm_protocol::shm::block::Flags;
 use shm_protocol::sys::clock;
+use shm_protocol::sys::lookahead::{Lookahead, Part};
 use shm_protocol::sys::memory::Cursor;
 use shm_protocol::{narrow, try_lock, whole};
 
@@ -47,6 +48,9 @@ pub struct Engine {
     pending: Pending,
     staging: Staging,
     outage: Outage,
+    lookahead: Lookahead,
+    /// Counts the blocks that have looked ahead.
+    described: u8,
 }
 
 impl Engine {
@@ -64,6 +68,8 @@ impl Engine {
             pending: Pending::new(format, &plugin.settings)?,
             staging: Staging::new(plugin, host, format)?,
             outage: Outage::new(plugin, &format.layout, format.rate)?,
+            lookahead: Lookahead::default(),
+            described: 0,
         };
         engine.start_delay();
         Ok(engine)
@@ -250,6 +256,9 @@ impl Engine {
         if piece.is_some() {
             self.pending
                 .send(call, &mut self.staging, buffers, piece, Flags::empty());
+            if call.client().is_some_and(|client| client.may_look_ahead()) {
+                self.look_ahead(call, buffers);
+            }
         }
         let mut is_given = aside
             .map(|signals| self.outage.pass(buffers, &range, signals))
@@ -276,6 +285,30 @@ impl Engine {
         self.emit_controls(buffers);
         (self.clock, call.clock) = (times.end, times.end);
         is_whole
+    }
+
+    #[inline(always)]
+    fn look_ahead(&mut self, call: &mut AudioCall, buffers: &Buffers) {
+        self.lookahead.fetch_next();
+        self.described = self.described.wrapping_add(1);
+        // A host seldom moves its buffers.
+        if self.described % 64 == 1 {
+            self.describe(call, buffers);
+        }
+    }
+
+    #[cold]
+    fn describe(&self, call: &mut AudioCall, buffers: &Buffers) {
+        let own = [
+            Part::of(self),
+            Part::of(call.shared),
+            call.shared.ports.part(),
+            self.pending.part(),
+            self.outage.part(),
+        ];
+        let parts = call.client().into_iter().flat_map(|client| client.parts());
+        self.lookahead
+            .describe(parts.chain(own).chain(self.staging.parts(buffers)));
     }
 
     /// The piece that a range of the host's inputs completes, and the time up to which it takes events.

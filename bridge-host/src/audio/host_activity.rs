@@ -38,7 +38,8 @@ pub struct HostActivity {
     patience: Duration,
     /// The deadline that the user has set.
     setting: Option<Duration>,
-    average: AveragePace,
+    /// It is apart, like all that a live block does not use, so that such a block fetches less.
+    average: Box<AveragePace>,
 }
 
 impl HostActivity {
@@ -65,7 +66,7 @@ impl HostActivity {
             frames: 0,
             patience: Duration::ZERO,
             setting: plugin.settings.deadline_ms.map(clock::milliseconds),
-            average: AveragePace::default(),
+            average: Box::default(),
         };
         activity.period = activity.duration(format.plan.period);
         activity.set_frames(0);
@@ -81,7 +82,7 @@ impl HostActivity {
     #[cold]
     pub fn forget(&mut self) {
         self.pace.doubt();
-        (self.average, self.priority, self.thread) =
+        (*self.average, self.priority, self.thread) =
             (AveragePace::default(), Priority::default(), None);
     }
 
@@ -149,7 +150,7 @@ impl HostActivity {
             self.pace.observe(now, duration, self.period);
         }
         if self.pace.is_live() != was_live {
-            (self.average, self.thread) = (AveragePace::default(), None);
+            (*self.average, self.thread) = (AveragePace::default(), None);
         } else if was_live {
             return;
         }

@@ -5,6 +5,7 @@ use std::ops::Range;
 
 use shm_protocol::formats::description::{OnFailure, Plugin, PortKind, Role};
 use shm_protocol::shm::layout::Layout;
+use shm_protocol::sys::lookahead::Part;
 use shm_protocol::sys::memory::{Cursor, Pages};
 use shm_protocol::whole;
 
@@ -128,7 +129,7 @@ pub struct Stretch {
 pub struct Outage {
     /// Each signal output, with its index.
     channels: Box<[(u32, Channel)]>,
-    dry: Option<Dry>,
+    dry: Option<Box<Dry>>,
     is_wet: bool,
     fade_length: u32,
     fade_left: u32,
@@ -142,7 +143,7 @@ impl Outage {
                 .iter()
                 .map(|&index| (index, Channel::default()))
                 .collect(),
-            dry: Dry::new(plugin, layout, rate)?,
+            dry: Dry::new(plugin, layout, rate)?.map(Box::new),
             is_wet: true,
             fade_length: whole(rate * FADE_SECONDS).max(1),
             fade_left: 0,
@@ -154,6 +155,11 @@ impl Outage {
             .iter_mut()
             .for_each(|(_, channel)| *channel = Channel::default());
         (self.is_wet, self.fade_left) = (true, 0);
+    }
+
+    /// The memory that a clean block uses of it.
+    pub fn part(&self) -> Part {
+        Part::start_of(&self.channels)
     }
 
     /// Whether the last output was the plugin's own, unaltered.

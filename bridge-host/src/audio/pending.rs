@@ -13,6 +13,7 @@ use std::time::Duration;
 use shm_protocol::formats::description::Settings;
 use shm_protocol::rpc::status::Wait;
 use shm_protocol::shm::block::{Flags, Request};
+use shm_protocol::sys::lookahead::Part;
 use shm_protocol::sys::memory::{Cursor, Pages};
 use shm_protocol::sys::{clock, fpu, futex};
 use shm_protocol::{try_lock, whole};
@@ -79,7 +80,7 @@ pub struct Pending {
     pub has_new_signals: bool,
     copies: Pages,
     slot_size: usize,
-    timeouts: Timeouts,
+    timeouts: Box<Timeouts>,
     oldest_note: i64,
     load: Load,
 }
@@ -105,7 +106,7 @@ impl Pending {
             has_new_signals: false,
             copies: Pages::new(slots * slot_size)?,
             slot_size,
-            timeouts: Timeouts::new(settings),
+            timeouts: Box::new(Timeouts::new(settings)),
             oldest_note: whole(format.rate * OLDEST_NOTE_SECONDS).into(),
             load: Load::new(format.rate),
         })
@@ -114,7 +115,7 @@ impl Pending {
     /// Goes on with the server of an earlier format.
     pub fn take_over(&mut self, old: &Self) {
         (self.generation, self.missed, self.program) = (old.generation, old.missed, old.program);
-        (self.held, self.timeouts) = (old.held, old.timeouts);
+        (self.held, *self.timeouts) = (old.held, *old.timeouts);
     }
 
     /// Drops the requests that wait for a new server. Those of a live one must have been settled.
@@ -126,6 +127,11 @@ impl Pending {
     #[inline(always)]
     pub fn is_empty(&self) -> bool {
         self.queue.is_empty()
+    }
+
+    /// The memory of the queue, while a request is under way.
+    pub fn part(&self) -> Part {
+        Part::of(self.queue.as_slices().0)
     }
 
     /// The limit for a host that may be playing.

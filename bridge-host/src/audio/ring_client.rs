@@ -15,6 +15,7 @@ use shm_protocol::shm::layout::Layout;
 use shm_protocol::shm::ring::{MAILBOX_SIZE, Ring};
 use shm_protocol::shm::server_page::Place;
 use shm_protocol::sys::clock;
+use shm_protocol::sys::lookahead::Part;
 use shm_protocol::sys::memory::{self, Cursor, Pages};
 use shm_protocol::sys::scheduling::{self, move_to_core};
 
@@ -121,6 +122,22 @@ impl RingClient {
     pub fn prefetch(&self) {
         self.ring.prefetch();
         memory::prefetch(&**self.link, 64);
+    }
+
+    /// Whether the caller has time for the next instance's memory, since another core has its request.
+    #[inline(always)]
+    pub fn may_look_ahead(&self) -> bool {
+        self.is_grouped && (self.spinner.is_some() || self.ways == Ways::Lanes)
+    }
+
+    /// The memory that a block uses of it.
+    pub fn parts(&self) -> [Part; 3] {
+        let start = |address| Part::at(address, 64);
+        [
+            self.ring.part(),
+            start(Arc::as_ptr(&self.link).addr()),
+            start(std::ptr::from_ref(&**self.link).addr()),
+        ]
     }
 
     /// Completes the start of the next request, of a call that `began` then, with what the handoff needs.

@@ -9,6 +9,7 @@ use shm_protocol::lv2::uris;
 use shm_protocol::narrow;
 use shm_protocol::shm::block::{Flags, UNCONNECTED};
 use shm_protocol::shm::layout::Layout;
+use shm_protocol::sys::lookahead::Part;
 use shm_protocol::sys::memory::{self, Cursor, Pages};
 
 use super::aliasing::Aliasing;
@@ -123,6 +124,23 @@ impl Staging {
     pub fn prefetch(&self) {
         memory::prefetch(&*self.layout.control_inputs, 1);
         memory::prefetch(&*self.layout.signals, 1);
+    }
+
+    /// The memory that a short block uses of it and of the host's buffers.
+    pub fn parts(&self, buffers: &Buffers) -> impl Iterator<Item = Part> {
+        let Layout {
+            control_inputs,
+            signals,
+            ..
+        } = &self.layout;
+        let own = [
+            Part::start_of(control_inputs),
+            Part::start_of(signals),
+            self.aliases.part(),
+        ];
+        let buffer = |size| move |&index: &u32| Part::at(buffers.address(index), size);
+        (own.into_iter().chain(control_inputs.first().map(buffer(1))))
+            .chain(signals.iter().map(buffer(256)))
     }
 
     /// Begins the host's block at `start`. Says whether all its events had room.

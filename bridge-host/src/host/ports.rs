@@ -10,6 +10,7 @@ use lv2_sys::LV2_Event_Buffer;
 use shm_protocol::formats::description::{Plugin, PortKind};
 use shm_protocol::lv2::atom::{HEADER, Types, pair};
 use shm_protocol::narrow;
+use shm_protocol::sys::lookahead::Part;
 
 use crate::host::features::Services;
 use crate::sys::{cancellation, process};
@@ -92,6 +93,11 @@ impl Ports {
     #[inline(always)]
     pub fn prefetch(&self) {
         shm_protocol::sys::memory::prefetch(&*self.ports, 128);
+    }
+
+    /// The memory that it has fetched by that.
+    pub fn part(&self) -> Part {
+        Part::at(self.ports.as_ptr().addr(), 128)
     }
 
     /// Follows ports that have morphed between controls and signals.

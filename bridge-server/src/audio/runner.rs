@@ -12,6 +12,7 @@ use shm_protocol::shm::layout::Layout;
 use shm_protocol::shm::ring::Ring;
 use shm_protocol::shm::server_page::{Cause, LANE_MARKS};
 use shm_protocol::sys::clock;
+use shm_protocol::sys::lookahead::{Lookahead, Part};
 use shm_protocol::sys::memory::{self, Cursor, Pages};
 
 use crate::crash;
@@ -59,6 +60,7 @@ pub struct Runner {
     extensions: Arc<Extensions>,
     /// Held for every call in LV2's audio class, and for those that exclude them.
     pub blocks: Mutex<Blocks>,
+    lookahead: Lookahead,
 }
 
 pub struct Blocks {
@@ -98,9 +100,34 @@ impl Runner {
             instance,
             extensions,
             blocks: Mutex::new(blocks),
+            lookahead: Lookahead::default(),
         });
+        runner.describe();
         listed(member as usize).push((member, Arc::clone(&runner)));
         Ok(runner)
+    }
+
+    fn describe(&self) {
+        let (instance, member) = (&*self.instance, self.instance.host.member as usize);
+        let own = [
+            Part::start_of(&listed(member)),
+            // The counts of an `Arc` come before its value.
+            Part::at(std::ptr::from_ref(self).addr() - 16, size_of::<Self>() + 16),
+            self.ring.unused_part(),
+            Part::of(&instance.turns),
+            Part::of(&instance.plugin),
+            Part::at(std::ptr::from_ref(instance.host).addr(), 1),
+            Part::of(&self.extensions.state),
+            instance.plugin.part(),
+        ];
+        self.lookahead
+            .describe(own.into_iter().chain(lock(&self.blocks).buffers.parts()));
+    }
+
+    /// Fetches the memory of the instance that usually comes after this one.
+    #[inline(always)]
+    pub fn look_ahead(&self) {
+        self.lookahead.fetch_next();
     }
 
     /// Keeps threads from finding the runner, and waits for a block that has begun.

@@ -246,6 +246,7 @@ impl Spell {
         // The caller's next block finds the offer there.
         runner.serve_one(begin, offer_again);
         runner.ring.header().reply.release(context::thread());
+        runner.look_ahead();
         // A caller that has waited too long has moved this thread to its own core.
         self.is_disturbed |= scheduling::core() != self.core;
         Some(lending_cost)

@@ -9,6 +9,7 @@ use std::{io, ptr};
 use shm_protocol::lv2::atom::Types;
 use shm_protocol::shm::block::{self, Flags, Request};
 use shm_protocol::shm::layout::Layout;
+use shm_protocol::sys::lookahead::Part;
 use shm_protocol::sys::memory::{self, Cursor, Pages};
 
 use crate::host::Change;
@@ -183,6 +184,20 @@ impl Buffers {
         for signal in self.signals.iter().take(4) {
             memory::prefetch(signal.as_raw(), 256);
         }
+    }
+
+    /// The same memory, for an earlier instance to fetch.
+    pub fn parts(&self) -> impl Iterator<Item = Part> {
+        let controls = [
+            Part::at(self.controls.as_raw().addr(), 1),
+            Part::start_of(&self.sent_controls),
+            Part::start_of(&self.aliases),
+        ];
+        let signals = self
+            .signals
+            .iter()
+            .map(|signal| Part::at(signal.as_raw().addr(), 256));
+        controls.into_iter().chain(signals)
     }
 
     /// Sets control inputs by port index.

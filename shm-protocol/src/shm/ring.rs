@@ -9,6 +9,7 @@ use std::os::fd::OwnedFd;
 
 use crate::shm::layout::{Layout, MAX_WORK_SIZE};
 use crate::shm::ring_header::{Corrupt, Header};
+use crate::sys::lookahead::Part;
 use crate::sys::memory::{self, Atomics, Cursor, Shared};
 
 /// The size of the mailbox.
@@ -66,7 +67,17 @@ impl Ring {
         memory::prefetch(self.header(), HEADER_SIZE + 448);
     }
 
-    /// Server: the same, but for the line that the stub may be watching.
+    /// Stub: the lines that a short block uses.
+    pub fn part(&self) -> Part {
+        Part::at(std::ptr::from_ref(self.header()).addr(), HEADER_SIZE + 448)
+    }
+
+    /// Server: a line that puts the first page into the TLB, and that the stub is unlikely to be writing.
+    pub fn unused_part(&self) -> Part {
+        Part::at(std::ptr::from_ref(self.header()).addr() + 4095, 1)
+    }
+
+    /// Server: the same as [`Self::prefetch`], but for the line that the stub may be watching.
     #[inline(always)]
     pub fn prefetch_request(&self) {
         memory::prefetch(std::ptr::from_ref(self.header()).wrapping_add(1), 640);

@@ -246,12 +246,22 @@ impl Shared {
 #[inline(always)]
 unsafe fn copy(from: *const u8, to: *mut u8, size: usize) {
     #[cfg(target_arch = "x86_64")]
-    const SHORT: usize = 1024;
-    #[cfg(target_arch = "x86_64")]
-    if size <= SHORT {
-        // SAFETY: the caller vouches for both, and the direction flag is clear outside assembly.
+    if (16..=1024).contains(&size) {
+        // The last 16 bytes come first, and may be copied twice. `rep movsb` takes its cache misses one by one.
+        // SAFETY: the caller vouches for both, and each access lies within `size`.
         return unsafe {
-            std::arch::asm!("rep movsb", inout("rsi") from => _, inout("rdi") to => _, inout("rcx") size => _, options(nostack, preserves_flags))
+            std::arch::asm!(
+                "movups {bytes}, [{from} + {last}]",
+                "movups [{to} + {last}], {bytes}",
+                "2:",
+                "movups {bytes}, [{from} + {at}]",
+                "movups [{to} + {at}], {bytes}",
+                "add {at}, 16",
+                "cmp {at}, {last}",
+                "jb 2b",
+                from = in(reg) from, to = in(reg) to, last = in(reg) size - 16, at = inout(reg) 0_usize => _,
+                bytes = out(xmm_reg) _, options(nostack)
+            )
         };
     }
     // SAFETY: the caller vouches for both.
@@ -365,7 +375,12 @@ impl<'a> Cursor<'a> {
     pub fn put<T: bytemuck::Pod>(&mut self, value: T) -> Option<()> {
         let to = self.advance(size_of::<T>())?;
         // SAFETY: `to` has that many mapped bytes, which no Rust reference covers.
-        unsafe { to.cast::<T>().write_unaligned(value) };
+        unsafe {
+            match size_of::<T>() {
+                ..=16 => to.cast::<T>().write_unaligned(value),
+                size => copy(ptr::from_ref(&value).cast(), to, size),
+            }
+        };
         Some(())
     }
 
