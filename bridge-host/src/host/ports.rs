@@ -95,7 +95,7 @@ impl Ports {
         shm_protocol::sys::memory::prefetch(&*self.ports, 128);
     }
 
-    /// The memory that it has fetched by that.
+    /// The memory that a short block uses of it.
     pub fn part(&self) -> Part {
         Part::at(self.ports.as_ptr().addr(), 128)
     }

@@ -102,8 +102,8 @@ impl Runner {
             blocks: Mutex::new(blocks),
             lookahead: Lookahead::default(),
         });
-        runner.describe();
         listed(member as usize).push((member, Arc::clone(&runner)));
+        runner.describe();
         Ok(runner)
     }
 

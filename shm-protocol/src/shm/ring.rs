@@ -77,7 +77,7 @@ impl Ring {
         Part::at(std::ptr::from_ref(self.header()).addr() + 4095, 1)
     }
 
-    /// Server: the same as [`Self::prefetch`], but for the line that the stub may be watching.
+    /// Server: as [`Self::prefetch`], but for the line that the stub may be watching.
     #[inline(always)]
     pub fn prefetch_request(&self) {
         memory::prefetch(std::ptr::from_ref(self.header()).wrapping_add(1), 640);
