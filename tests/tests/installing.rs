@@ -128,7 +128,7 @@ fn assert_complete(prefix: &Path, zsh_folder: &str) {
 }
 
 #[test]
-fn every_way_of_installing_works_without_the_checkout() {
+fn long_run_every_way_of_installing_works_without_the_checkout() {
     let place = Sandbox::new();
     let checkout = Checkout::new(place.path("checkout"));
     let [by_script, by_cargo] = ["my prefix", "by-cargo"].map(|name| place.path(name));

@@ -38,17 +38,30 @@ fn assert_no_difference(sandbox: &Sandbox, settings: &[&str], least_identical: u
     }
 }
 
-#[test]
-fn no_plugin_differs() {
-    assert_no_difference(&sandbox_with_corpus(), &[], 500);
+const PIPELINED_GROUP: [&str; 4] = ["--mode", "pipelined", "--group", "all"];
+
+/// The last two packages of the corpus take most of its time.
+fn sandbox_with_part_of_corpus(is_heavy: bool) -> Sandbox {
+    let (sandbox, (light, heavy)) = (Sandbox::new(), CORPUS.split_at(CORPUS.len() - 2));
+    sandbox.add_corpus(if is_heavy { heavy } else { light });
+    sandbox
 }
 
-/// The last two packages would take most of the time.
+#[test]
+fn no_plugin_differs() {
+    assert_no_difference(&sandbox_with_part_of_corpus(false), &[], 290);
+}
+
 #[test]
 fn no_plugin_differs_in_a_pipelined_group() {
-    let sandbox = Sandbox::new();
-    sandbox.add_corpus(&CORPUS[..CORPUS.len() - 2]);
-    assert_no_difference(&sandbox, &["--mode", "pipelined", "--group", "all"], 280);
+    assert_no_difference(&sandbox_with_part_of_corpus(false), &PIPELINED_GROUP, 280);
+}
+
+#[test]
+fn long_run_no_plugin_of_lsp_or_guitarix_differs_in_either_mode() {
+    let sandbox = sandbox_with_part_of_corpus(true);
+    assert_no_difference(&sandbox, &[], 165);
+    assert_no_difference(&sandbox, &PIPELINED_GROUP, 155);
 }
 
 #[test]
@@ -58,11 +71,7 @@ fn no_32_bit_plugin_differs() {
 
 #[test]
 fn no_32_bit_plugin_differs_in_a_pipelined_group() {
-    assert_no_difference(
-        &sandbox_with_i386_plugins(),
-        &["--mode", "pipelined", "--group", "all"],
-        135,
-    );
+    assert_no_difference(&sandbox_with_i386_plugins(), &PIPELINED_GROUP, 135);
 }
 
 #[test]
