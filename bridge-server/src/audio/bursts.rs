@@ -4,9 +4,13 @@
 //! host's cycle, or a whole export. A spinner spares each block the cost of lending, and burns a second
 //! core from that block's start to the next one's. The difference is the block's *gain*. A spinner is
 //! woken where the last bursts, or this one so far, promise enough gain to pay for waking it.
+//!
+//! A dropout is worse than a busy core. So where lent bursts would fill most of a playing host's time,
+//! the host is *short of time*: what a spinner burns counts for less, and it waits longer for a block.
 
 use std::time::Duration;
 
+use shm_protocol::shm::block::{Flags, Request};
 use shm_protocol::shm::handoff::LONGEST_INTERVAL;
 use shm_protocol::sys::clock::nanoseconds;
 
@@ -15,8 +19,19 @@ const WAKE_COST: i64 = 50_000;
 /// Gain counts only this far from zero, so that a long burst is judged by its recent past.
 const MEMORY: i64 = 4 * WAKE_COST;
 /// The pause after the second disturbance in a row. Each further one doubles it.
-const FIRST_PAUSE: Duration = Duration::from_millis(1);
-const MOST_STRIKES: u32 = 9;
+const FIRST_PAUSE: Duration = Duration::from_micros(125);
+const MOST_STRIKES: u32 = 12;
+/// The time over which the bursts' share of it is taken.
+const WINDOW: Duration = Duration::from_millis(50);
+/// What a spinner burns is divided by this while the host is short of time.
+const DISCOUNT: i64 = 8;
+
+/// The time that a spinner spares a block. The stub measures only the wait, and a switch of process also
+/// slows both sides down after it.
+#[inline(always)]
+pub fn saved(lending_cost: u32) -> Duration {
+    Duration::from_nanos(2 * u64::from(lending_cost))
+}
 
 /// The gain of a run of blocks, in nanoseconds.
 #[derive(Clone, Copy, Debug, Default)]
@@ -25,10 +40,10 @@ pub struct Gain(i64);
 impl Gain {
     /// Adds a block that would take `interval` up to the next if it were handed to a spinner.
     #[inline(always)]
-    pub fn add(&mut self, lending_cost: u32, interval: Duration) {
-        // The stub measures only the wait. A switch of process also slows both sides down after it.
-        let saved = 2 * i64::from(lending_cost);
+    pub fn add(&mut self, lending_cost: u32, interval: Duration, is_short_of_time: bool) {
         let burnt = nanoseconds(interval.min(LONGEST_INTERVAL)).cast_signed();
+        let burnt = burnt / if is_short_of_time { DISCOUNT } else { 1 };
+        let saved = nanoseconds(saved(lending_cost)).cast_signed();
         self.0 = (self.0 + saved - burnt).clamp(-MEMORY, MEMORY);
     }
 
@@ -38,9 +53,32 @@ impl Gain {
     }
 }
 
+/// The share of the time that bursts fill, or would fill if every block were lent.
+#[derive(Default)]
+struct Share {
+    since: Duration,
+    filled: Duration,
+    is_large: bool,
+}
+
+impl Share {
+    fn add(&mut self, now: Duration, time: Duration) {
+        self.filled += time;
+        let passed = now.saturating_sub(self.since);
+        if passed >= WINDOW {
+            // It becomes large at a half and stays so down to a third, since a spinner only estimates it.
+            let parts = if self.is_large { 3 } else { 2 };
+            self.is_large = std::mem::take(&mut self.filled) * parts > passed;
+            self.since = now;
+        }
+    }
+}
+
 #[derive(Default)]
 pub struct Bursts {
     last_start: Duration,
+    share: Share,
+    is_playing: bool,
     gain: Gain,
     /// The gains of the last two bursts. A slow plugin may cut each cycle in two.
     earlier: [Gain; 2],
@@ -50,15 +88,21 @@ pub struct Bursts {
 }
 
 impl Bursts {
+    pub fn is_short_of_time(&self) -> bool {
+        self.is_playing && self.share.is_large
+    }
+
     /// Notes a lent block that starts `now`, and says whether to wake a spinner for those that follow.
     /// While one `is_spinning`, it has the other blocks, and the burst goes on.
-    pub fn note_lent(&mut self, now: Duration, lending_cost: u32, is_spinning: bool) -> bool {
+    pub fn note_lent(&mut self, now: Duration, request: &Request, is_spinning: bool) -> bool {
         let interval = now.saturating_sub(std::mem::replace(&mut self.last_start, now));
+        // A host that cannot keep up is no longer taken for live, but its thread keeps its priority.
+        self.is_playing = request.has(Flags::LIVE) || request.priority.is_real_time();
         if interval <= LONGEST_INTERVAL {
-            self.gain.add(
-                lending_cost,
-                interval.saturating_sub(Duration::from_nanos(lending_cost.into())),
-            );
+            let cost = request.lending_cost;
+            let if_spun = interval.saturating_sub(Duration::from_nanos(cost.into()));
+            self.share.add(now, interval);
+            self.gain.add(cost, if_spun, self.is_short_of_time());
         } else if !is_spinning {
             self.earlier = [std::mem::take(&mut self.gain), self.earlier[0]];
         }
@@ -66,8 +110,10 @@ impl Bursts {
         now >= self.not_before && (expected > WAKE_COST || self.gain.0 > 2 * WAKE_COST)
     }
 
-    /// Notes that a spinner goes to sleep, with the gain of its blocks and the start of the last.
-    pub fn note_spun(&mut self, gain: Gain, last_start: Duration) {
+    /// Notes that a spinner goes to sleep, with the gain of its blocks, the time that they would have
+    /// taken if lent, and the start of the last.
+    pub fn note_spun(&mut self, gain: Gain, time_if_lent: Duration, last_start: Duration) {
+        self.share.add(last_start, time_if_lent);
         self.gain = Gain((self.gain.0 + gain.0).clamp(-MEMORY, MEMORY));
         self.last_start = self.last_start.max(last_start);
         if gain.0 > WAKE_COST {
@@ -90,13 +136,69 @@ mod tests {
 
     const LENDING_COST: u32 = 5_000;
 
-    /// Lends the blocks of the cycle with this number, and gives the first that asks for a spinner.
-    fn cycle(bursts: &mut Bursts, number: u64, blocks: u64, interval_us: u64) -> Option<u64> {
-        let start = |block| Duration::from_micros(100_000 * (number + 1) + block * interval_us);
+    /// Lends blocks from a time on, and gives the first that asks for a spinner.
+    fn lend(
+        bursts: &mut Bursts,
+        flags: Flags,
+        from_us: u64,
+        blocks: u64,
+        interval_us: u64,
+    ) -> Option<u64> {
+        let request = Request {
+            flags,
+            lending_cost: LENDING_COST,
+            ..Request::default()
+        };
+        let start = |block| Duration::from_micros(from_us + block * interval_us);
         let asking: Vec<_> = (0..blocks)
-            .filter(|&block| bursts.note_lent(start(block), LENDING_COST, false))
+            .filter(|&block| bursts.note_lent(start(block), &request, false))
             .collect();
         asking.first().copied()
+    }
+
+    /// The same for a live host's cycle with this number. Cycles are 100 ms apart.
+    fn cycle(bursts: &mut Bursts, number: u64, blocks: u64, interval_us: u64) -> Option<u64> {
+        lend(
+            bursts,
+            Flags::LIVE,
+            100_000 * (number + 1),
+            blocks,
+            interval_us,
+        )
+    }
+
+    /// Whether the last of a hundred cycles of 3 ms asks for a spinner.
+    fn settles_on_spinner(
+        bursts: &mut Bursts,
+        flags: Flags,
+        blocks: u64,
+        interval_us: u64,
+    ) -> bool {
+        let from = u64::try_from(bursts.last_start.as_micros()).unwrap() + 1000;
+        let asked: Vec<_> = (0..100)
+            .map(|number| lend(bursts, flags, from + 3000 * number, blocks, interval_us))
+            .collect();
+        asked[99].is_some()
+    }
+
+    #[test]
+    fn host_that_is_short_of_time_gets_a_spinner_that_burns_more_than_it_saves() {
+        let mut bursts = Bursts::default();
+        let asked =
+            [30, 60, 30, 15].map(|blocks| settles_on_spinner(&mut bursts, Flags::LIVE, blocks, 40));
+        assert_eq!(asked, [false, true, true, false]);
+    }
+
+    #[test]
+    fn neither_an_export_nor_a_host_that_lending_hardly_slows_gets_such_a_spinner() {
+        for (flags, blocks, interval_us) in [(Flags::empty(), 60, 40), (Flags::LIVE, 20, 120)] {
+            assert!(!settles_on_spinner(
+                &mut Bursts::default(),
+                flags,
+                blocks,
+                interval_us
+            ));
+        }
     }
 
     #[test]

@@ -10,19 +10,22 @@ use std::sync::{LazyLock, Mutex, OnceLock, mpsc};
 use std::time::Duration;
 
 use shm_protocol::shm::block::{Flags, Request};
-use shm_protocol::shm::handoff::{Spinner, Wakeup};
+use shm_protocol::shm::handoff::{LONGEST_INTERVAL, Spinner, Wakeup};
 use shm_protocol::shm::server_page::MAX_SPINNERS;
 use shm_protocol::sys::{clock, scheduling};
 use shm_protocol::{lock, try_lock};
 
-use super::bursts::{Bursts, Gain};
+use super::bursts::{self, Bursts, Gain};
 use super::{runner, watchdog};
 use crate::crash::{self, context, threads};
 use crate::sys::cores;
 
-/// How long a spinner waits for the next block, and for its first, which follows a lent one.
+/// How long a spinner waits for the next block, and for its first, which follows a lent one. For a host that
+/// is short of time, it waits for as long as a burst may pause.
 const LINGER: Duration = Duration::from_micros(40);
 const FIRST_LINGER: Duration = Duration::from_micros(80);
+/// A spinner sleeps at least this often, so that it stays within `RLIMIT_RTTIME` if the host hardly pauses.
+const LONGEST_SPELL: Duration = Duration::from_millis(50);
 /// A spinner that takes this long to wake, or between two looks at the clock, has not got its core.
 const DISTURBANCE: Duration = Duration::from_micros(400);
 /// A core counts as the host's for this long after a block was lent on it.
@@ -36,6 +39,7 @@ struct Sleeper {
     wakeup: Wakeup,
     is_awake: AtomicBool,
     priority: AtomicU16,
+    is_short_of_time: AtomicBool,
     /// Whether a stub may have moved the thread since it was last given its cores.
     is_displaced: AtomicBool,
     thread: OnceLock<u32>,
@@ -96,9 +100,7 @@ pub fn note_lent_block(request: &Request) {
     if awake > 0 && now > shared.freed_at + DISTURBANCE {
         free_stranded(sleepers, &mut shared, now);
     }
-    let is_wanted = shared
-        .bursts
-        .note_lent(now, request.lending_cost, awake > 0);
+    let is_wanted = shared.bursts.note_lent(now, request, awake > 0);
     // One for each of the host's threads, and only on cores that those leave free.
     if is_wanted && awake < shared.callers.len() && shared.callers.len() + awake < cores::count() {
         wake_one(sleepers, &mut shared, request, now);
@@ -145,6 +147,8 @@ fn wake_one(
     sleeper
         .priority
         .store(if is_live { LIVE_PRIORITY } else { 0 }, SeqCst);
+    let is_short_of_time = shared.bursts.is_short_of_time();
+    sleeper.is_short_of_time.store(is_short_of_time, SeqCst);
     sleeper.is_awake.store(true, SeqCst);
     sleeper.wakeup.wake();
     Some(())
@@ -161,6 +165,8 @@ fn serve(index: usize, sleeper: &Sleeper) {
             core: scheduling::core(),
             last_start: clock::now(),
             gain: Gain::default(),
+            time_if_lent: Duration::ZERO,
+            is_short_of_time: sleeper.is_short_of_time.load(SeqCst),
             is_disturbed: false,
         };
         let began = spell.last_start;
@@ -172,7 +178,9 @@ fn serve(index: usize, sleeper: &Sleeper) {
             is_disturbed || avoided.contains(&scheduling::core()),
             SeqCst,
         );
-        shared.bursts.note_spun(spell.gain, spell.last_start);
+        shared
+            .bursts
+            .note_spun(spell.gain, spell.time_if_lent, spell.last_start);
         if is_disturbed {
             shared.bursts.note_disturbance(clock::now());
         }
@@ -187,6 +195,8 @@ struct Spell {
     core: u32,
     last_start: Duration,
     gain: Gain,
+    time_if_lent: Duration,
+    is_short_of_time: bool,
     is_disturbed: bool,
 }
 
@@ -194,7 +204,13 @@ impl Spell {
     fn spin(&mut self) {
         watchdog::begin_block(self.priority);
         self.offer.offer(context::thread(), self.core);
-        let (mut looked, mut until) = (self.last_start, self.last_start + FIRST_LINGER);
+        let (first_linger, linger) = if self.is_short_of_time {
+            (LONGEST_INTERVAL, LONGEST_INTERVAL)
+        } else {
+            (FIRST_LINGER, LINGER)
+        };
+        let end = self.last_start + LONGEST_SPELL;
+        let (mut looked, mut until) = (self.last_start, self.last_start + first_linger);
         loop {
             let is_over = self.is_disturbed || looked > until || self.gain.is_a_loss();
             let claimant = if is_over {
@@ -210,9 +226,10 @@ impl Spell {
             // The clock is read only once the caller has its reply.
             let now = clock::now();
             if let Some(cost) = lending_cost {
-                self.gain
-                    .add(cost, now - std::mem::replace(&mut self.last_start, now));
-                until = now + LINGER;
+                let interval = now - std::mem::replace(&mut self.last_start, now);
+                self.gain.add(cost, interval, self.is_short_of_time);
+                self.time_if_lent += interval + bursts::saved(cost);
+                until = end.min(now + linger);
             } else {
                 self.is_disturbed |= claimant.is_some() || now > looked + DISTURBANCE;
             }
