@@ -21,7 +21,7 @@ use shm_protocol::shm::server_page::ServerPage;
 use crate::audio::test_ports::TestPorts;
 use crate::extensions::state::checkpoint::{self, Checkpoint, Checkpoints};
 use crate::host::Host;
-use crate::host::files::as_path;
+use crate::sys::paths::as_path;
 
 /// Less than a socket holds.
 const MAX_STREAM: usize = 1 << 16;

@@ -11,7 +11,7 @@
 //! | Ship it in a preset or its default state | Ignores the paths that `wrap` has found there |
 //! | Ask `makePath` for it | Refuses a name that leads out of the host's folder |
 
-use std::ffi::{CString, OsStr};
+use std::ffi::CString;
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
@@ -24,6 +24,7 @@ use shm_protocol::shm::handed::{Handed, Kind};
 
 use super::features::Paths;
 use super::urid::Urids;
+use crate::sys::paths::as_path;
 use crate::sys::process::lift;
 
 pub struct Confinement {
@@ -35,10 +36,6 @@ pub struct Confinement {
     /// The URIDs of `atom:URI` and `atom:Literal`.
     uri: u32,
     literal: u32,
-}
-
-fn as_path(bytes: &[u8]) -> &Path {
-    Path::new(OsStr::from_bytes(bytes))
 }
 
 fn until_terminator(body: &[u8]) -> &[u8] {

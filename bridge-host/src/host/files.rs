@@ -6,7 +6,7 @@
 //! | `lv2bridge-plugin-…` | What one instance has made in a host without `makePath` | When the user removes it |
 
 use std::collections::BTreeMap;
-use std::ffi::{CStr, CString, OsStr};
+use std::ffi::{CStr, CString};
 use std::fs::{self, DirBuilder, File};
 use std::io::{self, BufRead, BufReader};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
@@ -22,17 +22,10 @@ use shm_protocol::lock;
 
 use crate::host::confinement::Confinement;
 use crate::host::features::Paths;
+use crate::sys::paths::as_path;
 use crate::sys::process::lift;
 
 const CHECKPOINTS_PREFIX: &str = "lv2bridge-checkpoints-";
-
-pub fn as_path(bytes: &[u8]) -> &Path {
-    Path::new(OsStr::from_bytes(bytes))
-}
-
-pub fn as_text(path: &Path) -> Option<CString> {
-    CString::new(path.as_os_str().as_bytes()).ok()
-}
 
 fn unique_name(prefix: &str) -> String {
     let time = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();

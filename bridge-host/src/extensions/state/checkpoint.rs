@@ -14,7 +14,8 @@ use shm_protocol::sys::clock;
 use super::default_state::{self, PLAIN_DATA};
 use super::files::{self, COPY_BUDGET, StateFile};
 use crate::host::Host;
-use crate::host::files::{Files, Folder, as_path, as_text};
+use crate::host::files::{Files, Folder};
+use crate::sys::paths::{as_path, as_text};
 
 #[derive(Default)]
 pub struct Checkpoint {

@@ -7,7 +7,8 @@ use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use crate::host::files::{Files, Folder, as_path, as_text, copy_tree};
+use crate::host::files::{Files, Folder, copy_tree};
+use crate::sys::paths::{as_path, as_text};
 
 /// How many bytes a checkpoint copies of files that the plugin only reads, where they cannot be linked.
 pub const COPY_BUDGET: u64 = 256 << 20;

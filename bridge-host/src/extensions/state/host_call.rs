@@ -8,9 +8,9 @@ use shm_protocol::rpc::message::{Answer, Callback, Origin, Scope};
 use super::checkpoint::Checkpoint;
 use crate::host::confinement::Confinement;
 use crate::host::features::{Features, Paths, Schedule};
-use crate::host::files::as_path;
 use crate::host::{Host, text_answer};
 use crate::server::link::Link;
+use crate::sys::paths::as_path;
 
 pub struct HostCall<'a> {
     pub paths: Paths<'a>,
