@@ -104,7 +104,9 @@ impl Audio {
         })
     }
 
-    #[inline(always)]
+    /// A block pays for each page of code that it touches, so its functions share a section.
+    #[inline(never)]
+    #[unsafe(link_section = "block_code")]
     pub fn run(&self, buffers: &Buffers) {
         memory::prefetch(self, size_of::<Self>());
         let Some(mut engine) = try_lock(&self.engine) else {
@@ -112,10 +114,14 @@ impl Audio {
             return buffers.silence(&self.host.types);
         };
         self.last_frames.store(buffers.frames(), Relaxed);
-        let guard = self.guard.as_ref();
-        let has_finite_input = guard.is_some_and(|guard| guard.check_inputs(buffers));
+        let has_finite_input = match &self.guard {
+            Some(guard) => guard.check_inputs(engine.layout(), buffers),
+            None => false,
+        };
         engine.run(self, buffers);
-        if let Some(trigger) = guard.and_then(|guard| guard.finish(buffers, has_finite_input)) {
+        if let Some(guard) = &self.guard
+            && let Some(trigger) = guard.finish(engine.layout(), buffers, has_finite_input)
+        {
             self.restart(trigger);
         }
         self.note_end_run(engine.is_end_run_owed());
@@ -160,7 +166,7 @@ impl Audio {
         {
             engine.follow_up(self, buffers, flags);
             if let Some(guard) = &self.guard {
-                guard.clean(buffers);
+                guard.clean(engine.layout(), buffers);
             }
             self.note_end_run(engine.is_end_run_owed());
         }

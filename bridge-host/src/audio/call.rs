@@ -35,11 +35,10 @@ impl Limit {
     /// What the host seems to be doing.
     #[inline(always)]
     pub fn wait(self) -> Wait {
-        match self {
-            Self::Deadline(_) => Wait::Live,
-            Self::HangTimeout | Self::Released => Wait::MayBePlaying,
-            Self::Export | Self::Settling => Wait::Export,
-        }
+        // A `match` would become a table, which lies on a page that a block does not otherwise touch.
+        let exports = matches!(self, Self::Export | Self::Settling);
+        let in_doubt = std::hint::select_unpredictable(exports, Wait::Export, Wait::MayBePlaying);
+        std::hint::select_unpredictable(matches!(self, Self::Deadline(_)), Wait::Live, in_doubt)
     }
 }
 

@@ -14,6 +14,7 @@ use shm_protocol::formats::description::{Plugin, Role};
 use shm_protocol::lv2::uris;
 use shm_protocol::rpc::status::Wait;
 use shm_protocol::shm::block::Flags;
+use shm_protocol::shm::layout::Layout;
 use shm_protocol::sys::clock;
 use shm_protocol::sys::lookahead::{Lookahead, Part};
 use shm_protocol::sys::memory::Cursor;
@@ -119,6 +120,11 @@ impl Engine {
     #[inline(always)]
     fn latency(&self) -> u32 {
         self.plan.delay + self.gathered.map_or(0, |_| self.plan.promise.nominal)
+    }
+
+    #[inline(always)]
+    pub fn layout(&self) -> &Layout {
+        &self.staging.layout
     }
 
     #[inline(always)]

@@ -7,7 +7,8 @@
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use shm_protocol::formats::description::{Plugin, PortKind};
+use shm_protocol::formats::description::Plugin;
+use shm_protocol::shm::layout::Layout;
 use shm_protocol::sys::finiteness::is_finite;
 use shm_protocol::{try_lock, whole};
 
@@ -25,7 +26,25 @@ const RECOVERY_SECONDS: f64 = 2.0;
 #[inline(always)]
 fn are_finite(ports: &[u32], buffers: &Buffers) -> bool {
     let frames = buffers.frames() as usize;
-    (ports.iter()).all(|&index| buffers.signal(index, 0..frames, is_finite) != Some(false))
+    for &index in ports {
+        if buffers.signal(index, 0..frames, is_finite) == Some(false) {
+            return false;
+        }
+    }
+    true
+}
+
+#[cold]
+fn silence_bad_samples(ports: &[u32], buffers: &Buffers) {
+    for &index in ports {
+        buffers.signal_mut(index, 0..buffers.frames() as usize, |samples| {
+            for sample in samples {
+                if !f32::from_ne_bytes(*sample).is_finite() {
+                    *sample = [0; 4];
+                }
+            }
+        });
+    }
 }
 
 /// What the plugin has done since its first bad block. It needs no clock: time is counted in frames.
@@ -61,10 +80,8 @@ impl History {
 }
 
 pub struct Guard {
-    outputs: Box<[u32]>,
     /// Whether there has been a bad block lately.
     is_alert: AtomicBool,
-    inputs: Box<[u32]>,
     patience: u64,
     recovery: u64,
     history: Mutex<History>,
@@ -73,17 +90,8 @@ pub struct Guard {
 impl Guard {
     /// The guard, if the plugin's settings ask for one.
     pub fn new(plugin: &Plugin, rate: f64) -> Option<Self> {
-        let signals = |output| {
-            let ports = (0..).zip(&plugin.ports).filter(|(_, port)| {
-                let is_signal = matches!(port.kind, PortKind::Audio | PortKind::Cv);
-                port.output == output && (is_signal || port.morph.is_some())
-            });
-            ports.map(|(index, _)| index).collect()
-        };
         plugin.settings.guards_output().then(|| Self {
-            outputs: signals(true),
             is_alert: false.into(),
-            inputs: signals(false),
             patience: whole(rate * PATIENCE_SECONDS).into(),
             recovery: whole(rate * RECOVERY_SECONDS).into(),
             history: Mutex::default(),
@@ -92,40 +100,32 @@ impl Guard {
 
     /// Whether the inputs are known to be finite. It comes before the block, which may overwrite them.
     #[inline(always)]
-    pub fn check_inputs(&self, buffers: &Buffers) -> bool {
-        self.is_alert.load(Relaxed) && are_finite(&self.inputs, buffers)
+    pub fn check_inputs(&self, layout: &Layout, buffers: &Buffers) -> bool {
+        self.is_alert.load(Relaxed) && are_finite(layout.input_signals(), buffers)
     }
 
     /// Makes the outputs finite, and says whether they already were.
     #[inline(always)]
-    pub fn clean(&self, buffers: &Buffers) -> bool {
-        are_finite(&self.outputs, buffers) || {
-            self.silence_bad_samples(buffers);
+    pub fn clean(&self, layout: &Layout, buffers: &Buffers) -> bool {
+        are_finite(layout.output_signals(), buffers) || {
+            silence_bad_samples(layout.output_signals(), buffers);
             false
         }
     }
 
     /// Makes a block's outputs finite, and says why the plugin is to be restarted, if it is.
     #[inline(always)]
-    pub fn finish(&self, buffers: &Buffers, has_finite_input: bool) -> Option<Trigger> {
-        let is_sound = self.clean(buffers);
+    pub fn finish(
+        &self,
+        layout: &Layout,
+        buffers: &Buffers,
+        has_finite_input: bool,
+    ) -> Option<Trigger> {
+        let is_sound = self.clean(layout, buffers);
         if is_sound && !self.is_alert.load(Relaxed) {
             return None;
         }
         self.judge(buffers.frames(), is_sound, has_finite_input)
-    }
-
-    #[cold]
-    fn silence_bad_samples(&self, buffers: &Buffers) {
-        for &index in &self.outputs {
-            buffers.signal_mut(index, 0..buffers.frames() as usize, |samples| {
-                for sample in samples {
-                    if !f32::from_ne_bytes(*sample).is_finite() {
-                        *sample = [0; 4];
-                    }
-                }
-            });
-        }
     }
 
     #[cold]

@@ -25,7 +25,7 @@ use super::plan::Format;
 use super::responses::Responses;
 use super::ring_client::{Handoff, SLICE};
 use super::shared::Shared;
-use super::staging::{Piece, Staging};
+use super::staging::{Body, Piece, Staging};
 use super::timeouts::Timeouts;
 use crate::host::ports::Buffers;
 use crate::sys::stopwatch::Stopwatch;
@@ -221,7 +221,7 @@ impl Pending {
             self.age = Stopwatch::start(clock::now());
             for place in 0..self.queue.len() {
                 self.queue[place].repeated_at = Some(faults);
-                self.submit(call, staging, self.queue[place], |_, _| Some(()));
+                self.submit(call, staging, self.queue[place], None);
             }
         }
     }
@@ -283,31 +283,13 @@ impl Pending {
             copy: None,
             repeated_at: None,
         };
-        let (missed, oldest_note) = (self.missed, self.oldest_note);
-        let write = |request: &mut Cursor, staging: &mut Staging| match piece {
-            Some((piece, end)) => {
-                let oldest_note = if missed == Missed::Everything {
-                    piece.start - oldest_note
-                } else {
-                    i64::MIN
-                };
-                let span = Span {
-                    start: piece.start,
-                    end,
-                    has_catch_up: missed > Missed::Nothing,
-                    oldest_note,
-                };
-                staging.write_piece(request, buffers, &piece, flags, &span)
-            }
-            None if program.is_some() => {
-                Staging::write_controls(request, buffers, &staging.layout.control_inputs)
-            }
-            None => Some(()),
+        let body = Body {
+            buffers,
+            flags,
+            piece: piece.map(|(piece, end)| (piece, self.span(piece, end))),
         };
         if piece.is_some() && !call.limit.skips_blocks() {
-            let mut copy = Cursor::over(self.copy(sent.slot));
-            write(&mut copy, staging);
-            sent.copy = Some(copy.position());
+            sent.copy = Some(self.keep_copy(sent.slot, staging, &body));
         }
         if self.queue.is_empty() {
             // With that the queue starts anew at the front of its memory.
@@ -318,20 +300,43 @@ impl Pending {
                 Stopwatch::UNSTARTED
             };
         }
-        self.submit(call, staging, sent, write);
+        self.submit(call, staging, sent, Some(&body));
         self.taken |= 1 << sent.slot;
         self.queue.push_back(sent);
         call.own += 1;
     }
 
-    /// Writes a request to its slot, from its copy or else with `write`, and hands it over.
+    /// The events that a piece takes, which are those from before `end`.
+    #[inline(always)]
+    fn span(&self, piece: Piece, end: i64) -> Span {
+        Span {
+            start: piece.start,
+            end,
+            has_catch_up: self.missed > Missed::Nothing,
+            oldest_note: if self.missed == Missed::Everything {
+                piece.start - self.oldest_note
+            } else {
+                i64::MIN
+            },
+        }
+    }
+
+    /// Writes the private copy of a slot's request, and gives its size.
+    #[inline(never)]
+    fn keep_copy(&mut self, slot: u8, staging: &mut Staging, body: &Body) -> usize {
+        let mut copy = Cursor::over(self.copy(slot));
+        staging.write(&mut copy, body);
+        copy.position()
+    }
+
+    /// Writes a request to its slot, from its copy or else from `body`, and hands it over.
     #[inline(always)]
     fn submit(
         &mut self,
         call: &mut AudioCall,
         staging: &mut Staging,
         sent: Sent,
-        write: impl FnOnce(&mut Cursor, &mut Staging) -> Option<()>,
+        body: Option<&Body>,
     ) {
         let began = call.began;
         let shared = call.shared;
@@ -346,9 +351,10 @@ impl Pending {
             | Flags::AWAIT_RESPONSES.when(responses.is_some() && shared.host.work.is_any());
         client.stamp(&mut request, began);
         let mut slot = client.slot(sent.slot);
-        let mut written = slot.put(request).and_then(|()| match sent.copy {
-            Some(size) => slot.write(&self.copy(sent.slot)[..size]),
-            None => write(&mut slot, staging),
+        let mut written = slot.put(request).and(match (sent.copy, body) {
+            (Some(size), _) => slot.write(&self.copy(sent.slot)[..size]),
+            (None, Some(body)) => staging.write(&mut slot, body),
+            (None, None) => None,
         });
         if catch_up.is_some() || request.responses > 0 {
             let responses = responses.as_deref_mut().filter(|_| request.responses > 0);

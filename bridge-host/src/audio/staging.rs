@@ -42,6 +42,14 @@ impl Piece {
     }
 }
 
+/// What a request has after its start is made from this.
+pub struct Body<'a> {
+    pub buffers: &'a Buffers<'a>,
+    pub flags: Flags,
+    /// What it runs and which events it takes, unless it only follows up.
+    pub piece: Option<(Piece, Span)>,
+}
+
 pub struct Staging {
     pub layout: Layout,
     pub types: Types,
@@ -177,17 +185,28 @@ impl Staging {
         }
     }
 
+    /// Writes all that a request has between its start and its catching up.
     #[inline(always)]
-    pub fn write_controls(request: &mut Cursor, buffers: &Buffers, ports: &[u32]) -> Option<()> {
+    pub fn write(&mut self, request: &mut Cursor, body: &Body) -> Option<()> {
+        match &body.piece {
+            Some((piece, span)) => self.write_piece(request, body.buffers, piece, body.flags, span),
+            None if body.flags.contains(Flags::PROGRAM) => {
+                Self::write_controls(request, body.buffers, &self.layout.control_inputs)
+            }
+            None => Some(()),
+        }
+    }
+
+    #[inline(always)]
+    fn write_controls(request: &mut Cursor, buffers: &Buffers, ports: &[u32]) -> Option<()> {
         for &index in ports {
             request.put(buffers.control(index))?;
         }
         Some(())
     }
 
-    /// Writes all that a request to run has between its start and its catching up.
     #[inline(always)]
-    pub fn write_piece(
+    fn write_piece(
         &mut self,
         request: &mut Cursor,
         buffers: &Buffers,

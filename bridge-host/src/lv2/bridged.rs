@@ -75,6 +75,7 @@ unsafe extern "C" fn set_active<const ACTIVE: bool>(handle: *mut c_void) {
 }
 
 #[inline(never)]
+#[unsafe(link_section = "block_code")]
 unsafe extern "C" fn run(handle: *mut c_void, frames: u32) {
     // SAFETY: the host passes its instance, and has connected buffers for this many frames.
     unsafe {

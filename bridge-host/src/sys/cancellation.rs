@@ -57,6 +57,7 @@ impl Drop for Held {
 /// Its own frame has nothing to catch or drop, so it can be unwound at any instruction.
 macro_rules! uninterrupted {
     ($function:ident $(::<$owner:ident: $bound:path>)? ($($argument:ident: $kind:ty),*) -> $result:ty) => {{
+        #[unsafe(link_section = "block_code")]
         unsafe extern "C-unwind" fn entry $(<$owner: $bound>)? ($($argument: $kind),*) -> $result {
             let before = $crate::sys::cancellation::defer();
             // SAFETY: the host has made this very call.

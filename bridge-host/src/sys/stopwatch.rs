@@ -8,13 +8,14 @@ const LONGEST_LAP: Duration = Duration::from_millis(250);
 /// Counts only the time in which the host was there to look. A suspend is then no hang.
 #[derive(Clone, Copy)]
 pub struct Stopwatch {
+    /// The time of the last look, or zero.
     last: Duration,
     total: Duration,
 }
 
 impl Stopwatch {
     /// It counts from the first look on.
-    pub const UNSTARTED: Self = Self::start(Duration::MAX);
+    pub const UNSTARTED: Self = Self::start(Duration::ZERO);
 
     #[inline]
     pub const fn start(now: Duration) -> Self {
@@ -26,7 +27,9 @@ impl Stopwatch {
 
     /// The time so far.
     pub fn lap(&mut self, now: Duration) -> Duration {
-        self.total += now.saturating_sub(self.last).min(LONGEST_LAP);
+        if !self.last.is_zero() {
+            self.total += now.saturating_sub(self.last).min(LONGEST_LAP);
+        }
         self.last = now;
         self.total
     }

@@ -210,11 +210,9 @@ impl Pending {
         )?;
         client.pass_reply(if sent.piece.is_some() { reply.busy } else { 0 });
         self.queue.pop_front();
-        (self.taken, self.age, self.held) = (
-            self.taken & !(1 << sent.slot),
-            Stopwatch::UNSTARTED,
-            Duration::ZERO,
-        );
+        self.taken &= !(1 << sent.slot);
+        self.age = Stopwatch::UNSTARTED;
+        self.held = Duration::ZERO;
         shared.gauges.is_late.store(false, Relaxed);
         self.is_end_run_owed = reply.flags.contains(Flags::END_RUN_OWED);
         self.has_new_signals = has_signals && sent.piece.is_none();
