@@ -3,7 +3,7 @@
 
 use std::time::{Duration, Instant};
 
-use end_to_end::Sandbox;
+use end_to_end::{Sandbox, median};
 use probe_host::{Host, Instance, Pacer, Target};
 
 /// A stereo effect that does little, so that the guard's share is as large as it gets.
@@ -15,11 +15,6 @@ const ROUNDS: usize = 9;
 const ROUND: Duration = Duration::from_millis(600);
 /// How many blocks an instance runs in a row in an export.
 const EXPORT_BLOCKS: u32 = 100;
-
-fn median(mut values: Vec<f64>) -> f64 {
-    values.sort_by(f64::total_cmp);
-    values[values.len() / 2]
-}
 
 fn start(host: &Host, stub: &Target, frames: usize) -> Instance {
     let mut plugin = host.instantiate(stub).unwrap();

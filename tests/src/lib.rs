@@ -27,3 +27,9 @@ pub use product::{debian_root, i386_root, lv2bridge, target_dir, workspace};
 pub use sandbox::{SYSTEM_PLUGINS, Sandbox};
 pub use wait::{PATIENCE, wait_for, wait_until};
 pub use xvfb::Xvfb;
+
+/// The middle one of some measurements.
+pub fn median(mut values: Vec<f64>) -> f64 {
+    values.sort_by(f64::total_cmp);
+    values[values.len() / 2]
+}
