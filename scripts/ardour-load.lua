@@ -13,21 +13,21 @@ local function read(path)
   return text
 end
 
---- The processor time of a process and of all that it has started.
+--- Notes the processor time, in seconds, of each thread of a process and of the servers that it has started.
 ---@param pid string
----@return number seconds
-local function processor_time(pid)
-  local total = 0
+---@param times table<string, number>
+---@return table<string, number> times
+local function thread_times(pid, times)
   local threads = io.popen("ls /proc/" .. pid .. "/task 2>/dev/null")
   for thread in threads:lines() do
     local path = "/proc/" .. pid .. "/task/" .. thread
-    total = total + (tonumber(read(path .. "/schedstat"):match("%d+")) or 0) / 1e9
+    times[thread] = (tonumber(read(path .. "/schedstat"):match("%d+")) or 0) / 1e9
     for child in read(path .. "/children"):gmatch("%d+") do
-      if read("/proc/" .. child .. "/comm"):find("lv2bridge") then total = total + processor_time(child) end
+      if read("/proc/" .. child .. "/comm"):find("lv2bridge") then thread_times(child, times) end
     end
   end
   threads:close()
-  return total
+  return times
 end
 
 AudioEngine:set_backend("JACK", "", "")
@@ -43,7 +43,7 @@ end
 local pid = read("/proc/self/stat"):match("%d+")
 local function now() return ARDOUR.LuaAPI.monotonic_time() / 1e6 end
 ARDOUR.LuaAPI.usleep(2e6)
-local time_before, start = processor_time(pid), now()
+local times_before, start = thread_times(pid, {}), now()
 -- Reading the processor time forks, which can cost a cycle.
 ARDOUR.LuaAPI.usleep(3e5)
 local xruns_before, loads = session:get_xrun_count(), {}
@@ -52,7 +52,11 @@ while #loads < 10 * seconds do
   table.insert(loads, AudioEngine:get_dsp_load())
 end
 local xruns, length = session:get_xrun_count() - xruns_before, now() - start
-local cores = (processor_time(pid) - time_before) / length
+-- A thread that has ended meanwhile must not count as time given back.
+local cores = 0
+for thread, time in pairs(thread_times(pid, {})) do
+  cores = cores + math.max(0, time - (times_before[thread] or 0)) / length
+end
 table.sort(loads)
 print(("load %5.1f%%  xruns %3d  processor %5.1f%% of a core"):format(loads[(#loads + 1) // 2], xruns, 100 * cores))
 io.stdout:flush()
