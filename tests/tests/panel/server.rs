@@ -1,8 +1,11 @@
 //! Whom the panel's server answers, and what it refuses.
 
-use std::fs;
+use std::io::{ErrorKind, Read, Write};
+use std::net::{Ipv4Addr, TcpStream};
+use std::{fs, thread};
 
-use end_to_end::{Run, Sandbox, wait_for};
+use end_to_end::{PATIENCE, Run, Sandbox, wait_for};
+use nix::unistd::{Uid, setfsuid};
 use serde_json::json;
 
 use crate::http::{send, send_json};
@@ -84,6 +87,38 @@ fn every_route_needs_the_token_and_the_right_host_and_origin() {
         200
     );
     assert_eq!(wrapped(&sandbox).len(), 1);
+}
+
+/// What a user gets who asks for the page at its whole address.
+fn page_for(user: Uid, panel: &Panel) -> String {
+    let connect = || {
+        // A socket belongs to the file system's user of the thread that makes it.
+        setfsuid(user);
+        assert_eq!(setfsuid(user), user, "only root can be another user");
+        TcpStream::connect((Ipv4Addr::LOCALHOST, panel.port)).unwrap()
+    };
+    let mut stream = thread::scope(|scope| scope.spawn(connect).join().unwrap());
+    stream.set_read_timeout(Some(PATIENCE)).unwrap();
+    let request = format!(
+        "GET {} HTTP/1.1\r\nHost: 127.0.0.1:{}\r\nConnection: close\r\n\r\n",
+        panel.path, panel.port
+    );
+    let mut answer = String::new();
+    let ended =
+        (stream.write_all(request.as_bytes())).and_then(|()| stream.read_to_string(&mut answer));
+    assert!(
+        !ended.is_err_and(|error| error.kind() == ErrorKind::WouldBlock),
+        "it never hangs up"
+    );
+    answer
+}
+
+#[test]
+fn as_root_another_user_gets_no_answer_even_with_the_token() {
+    let sandbox = Sandbox::new();
+    let panel = Panel::start(&sandbox);
+    assert_eq!(page_for(Uid::from_raw(65534), &panel), "");
+    assert!(page_for(Uid::effective(), &panel).starts_with("HTTP/1.1 200"));
 }
 
 #[test]
