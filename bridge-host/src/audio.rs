@@ -115,12 +115,12 @@ impl Audio {
         };
         self.last_frames.store(buffers.frames(), Relaxed);
         let has_finite_input = match &self.guard {
-            Some(guard) => guard.check_inputs(engine.layout(), buffers),
+            Some(guard) => guard.check_inputs(&engine, buffers),
             None => false,
         };
         engine.run(self, buffers);
         if let Some(guard) = &self.guard
-            && let Some(trigger) = guard.finish(engine.layout(), buffers, has_finite_input)
+            && let Some(trigger) = guard.finish(&engine, buffers, has_finite_input)
         {
             self.restart(trigger);
         }
@@ -166,7 +166,7 @@ impl Audio {
         {
             engine.follow_up(self, buffers, flags);
             if let Some(guard) = &self.guard {
-                guard.clean(engine.layout(), buffers);
+                guard.clean(&engine, buffers);
             }
             self.note_end_run(engine.is_end_run_owed());
         }

@@ -127,6 +127,12 @@ impl Engine {
         &self.staging.layout
     }
 
+    /// Whether the last block's output has been seen to be finite on its way to the host.
+    #[inline(always)]
+    pub fn has_finite_output(&self) -> bool {
+        self.outage.is_finite
+    }
+
     #[inline(always)]
     pub fn is_end_run_owed(&self) -> bool {
         self.pending.is_end_run_owed
@@ -164,6 +170,7 @@ impl Engine {
         let (now, start) = (clock::now(), self.clock);
         shared.ports.prefetch();
         self.staging.prefetch();
+        self.outage.begin();
         self.activity.observe(buffers, now);
         let mut call = self.begin(shared, Some(buffers), now);
         call.client().inspect(|client| client.prefetch());

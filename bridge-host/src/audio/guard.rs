@@ -1,17 +1,18 @@
 //! The output guard: replaces samples that are not finite with silence, and has a plugin that keeps making
 //! them restarted.
 //!
-//! A sound block costs one pass over its outputs, which writes nothing. The inputs are looked at only for
-//! a while after a bad block, to tell a plugin that makes such samples from one that passes them on.
+//! Most blocks have been seen to be finite while they were copied. Any other costs one pass over its outputs.
+//! The inputs are looked at only for a while after a bad block, to tell a plugin that makes such samples from
+//! one that passes them on.
 
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use shm_protocol::formats::description::Plugin;
-use shm_protocol::shm::layout::Layout;
 use shm_protocol::sys::finiteness::is_finite;
 use shm_protocol::{try_lock, whole};
 
+use super::engine::Engine;
 use crate::host::ports::Buffers;
 use crate::server::inbox::Trigger;
 
@@ -23,15 +24,10 @@ const BACKOFF: u64 = 4;
 /// This much sound output in a row clears the plugin's record.
 const RECOVERY_SECONDS: f64 = 2.0;
 
-#[inline(always)]
+#[inline(never)]
 fn are_finite(ports: &[u32], buffers: &Buffers) -> bool {
     let frames = buffers.frames() as usize;
-    for &index in ports {
-        if buffers.signal(index, 0..frames, is_finite) == Some(false) {
-            return false;
-        }
-    }
-    true
+    (ports.iter()).all(|&index| buffers.signal(index, 0..frames, is_finite) != Some(false))
 }
 
 #[cold]
@@ -100,15 +96,15 @@ impl Guard {
 
     /// Whether the inputs are known to be finite. It comes before the block, which may overwrite them.
     #[inline(always)]
-    pub fn check_inputs(&self, layout: &Layout, buffers: &Buffers) -> bool {
-        self.is_alert.load(Relaxed) && are_finite(layout.input_signals(), buffers)
+    pub fn check_inputs(&self, engine: &Engine, buffers: &Buffers) -> bool {
+        self.is_alert.load(Relaxed) && are_finite(engine.layout().input_signals(), buffers)
     }
 
     /// Makes the outputs finite, and says whether they already were.
     #[inline(always)]
-    pub fn clean(&self, layout: &Layout, buffers: &Buffers) -> bool {
-        are_finite(layout.output_signals(), buffers) || {
-            silence_bad_samples(layout.output_signals(), buffers);
+    pub fn clean(&self, engine: &Engine, buffers: &Buffers) -> bool {
+        engine.has_finite_output() || are_finite(engine.layout().output_signals(), buffers) || {
+            silence_bad_samples(engine.layout().output_signals(), buffers);
             false
         }
     }
@@ -117,11 +113,11 @@ impl Guard {
     #[inline(always)]
     pub fn finish(
         &self,
-        layout: &Layout,
+        engine: &Engine,
         buffers: &Buffers,
         has_finite_input: bool,
     ) -> Option<Trigger> {
-        let is_sound = self.clean(layout, buffers);
+        let is_sound = self.clean(engine, buffers);
         if is_sound && !self.is_alert.load(Relaxed) {
             return None;
         }

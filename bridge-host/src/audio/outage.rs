@@ -5,6 +5,7 @@ use std::ops::Range;
 
 use shm_protocol::formats::description::{OnFailure, Plugin, PortKind, Role};
 use shm_protocol::shm::layout::Layout;
+use shm_protocol::sys::finiteness::read_and_check;
 use shm_protocol::sys::lookahead::Part;
 use shm_protocol::sys::memory::{Cursor, Pages};
 use shm_protocol::whole;
@@ -133,6 +134,9 @@ pub struct Outage {
     is_wet: bool,
     fade_length: u32,
     fade_left: u32,
+    is_guarded: bool,
+    /// Whether the block's output so far has been seen to be finite.
+    pub is_finite: bool,
 }
 
 impl Outage {
@@ -147,6 +151,8 @@ impl Outage {
             is_wet: true,
             fade_length: whole(rate * FADE_SECONDS).max(1),
             fade_left: 0,
+            is_guarded: plugin.settings.guards_output(),
+            is_finite: false,
         })
     }
 
@@ -166,6 +172,12 @@ impl Outage {
     #[inline(always)]
     pub fn is_clean(&self) -> bool {
         self.is_wet && self.fade_left == 0
+    }
+
+    /// Notes that the host's block begins.
+    #[inline(always)]
+    pub fn begin(&mut self) {
+        self.is_finite = self.is_guarded;
     }
 
     /// Keeps the input that a bypass may need. It comes before any output is written over it.
@@ -192,7 +204,11 @@ impl Outage {
                 return;
             };
             buffers.signal_mut(*index, range.clone(), |samples| {
-                signal.read(samples.as_flattened_mut());
+                if self.is_finite {
+                    self.is_finite = read_and_check(&mut signal, samples) == Some(true);
+                } else {
+                    signal.read(samples.as_flattened_mut());
+                }
                 channel.last = samples.last().copied().map_or(0.0, f32::from_ne_bytes);
             });
         }
@@ -212,6 +228,7 @@ impl Outage {
         if length == 0 {
             return;
         }
+        self.is_finite = false;
         if std::mem::replace(&mut self.is_wet, delayed.is_some()) != delayed.is_some() {
             self.fade_left = self.fade_length;
             for (_, channel) in &mut self.channels {

@@ -1,10 +1,53 @@
-//! Tells whether samples are finite, with AVX2 where the processor has it.
+//! Tells whether samples are finite.
+//!
+//! Audio is nearly always below 2, which one bit of each sample shows. That bit can be collected while the
+//! samples are copied anyway. Other samples have their exponents compared, with AVX2 where there is that.
 //!
 //! The loops use integers, so that denormals cost nothing. The vectors are spelled out, because the stub
 //! is linked for size, and the compiler then vectorises no loop.
 
+use super::memory::Cursor;
+
 /// All ones in infinity and NaN, and in nothing else.
 const EXPONENT: u32 = 0x7f80_0000;
+
+/// The exponent's top bit, which is clear in every sample between -2 and 2.
+const LARGE: u32 = 0x4000_0000;
+
+/// Four samples in one register.
+#[cfg(target_arch = "x86_64")]
+type Vector = std::arch::x86_64::__m128i;
+#[cfg(not(target_arch = "x86_64"))]
+type Vector = u128;
+
+#[inline(always)]
+fn or(left: Vector, right: Vector) -> Vector {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: every x86-64 processor has SSE2.
+    return unsafe { std::arch::x86_64::_mm_or_si128(left, right) };
+    #[cfg(not(target_arch = "x86_64"))]
+    return left | right;
+}
+
+/// Fills `samples`, and says whether they all lie between -2 and 2, and so are finite.
+#[inline(always)]
+pub fn read_and_check(from: &mut Cursor, samples: &mut [[u8; 4]]) -> Option<bool> {
+    let (lines, rest) = samples.as_chunks_mut::<16>();
+    let mut all = bytemuck::cast(0_u128);
+    for line in lines {
+        let mut from = from.part(size_of_val(line))?;
+        let [a, b, c, d]: [Vector; 4] = [from.get()?, from.get()?, from.get()?, from.get()?];
+        *line = bytemuck::cast([a, b, c, d]);
+        all = or(all, or(or(a, b), or(c, d)));
+    }
+    let [a, b, c, d]: [u32; 4] = bytemuck::cast(all);
+    let mut all = a | b | c | d;
+    for sample in rest {
+        *sample = from.get()?;
+        all |= u32::from_ne_bytes(*sample);
+    }
+    Some(all & LARGE == 0)
+}
 
 /// One more than the largest exponent carries into a sample's top bit. That works on two at a time.
 #[inline(always)]
@@ -56,6 +99,26 @@ pub fn is_finite(samples: &[[u8; 4]]) -> bool {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn copy_is_exact_and_one_sample_that_is_not_small_is_found_wherever_it_is() {
+        let copy = |mut samples: Vec<[u8; 4]>| {
+            let mut copy = vec![[0; 4]; samples.len()];
+            let is_small = read_and_check(&mut Cursor::over(samples.as_flattened_mut()), &mut copy);
+            assert_eq!(copy, samples);
+            is_small.unwrap()
+        };
+        let extremes = [1.999, -1.999, -0.0, 1e-45].map(f32::to_ne_bytes);
+        let small: Vec<_> = extremes.into_iter().cycle().take(35).collect();
+        assert!(copy(small.clone()) && copy(Vec::new()));
+        for large in [2.0, f32::NAN, -f32::NAN, f32::INFINITY, f32::NEG_INFINITY] {
+            for place in 0..small.len() {
+                let mut samples = small.clone();
+                samples[place] = large.to_ne_bytes();
+                assert!(!copy(samples), "{large} at {place}");
+            }
+        }
+    }
 
     #[test]
     fn one_bad_sample_is_found_wherever_it_is() {
