@@ -27,7 +27,7 @@ pub struct HostActivity {
     /// The priority of the host's thread, and which thread that was. It takes system calls to learn, so it
     /// is looked at only when the pace changes, and when a host that is not live changes threads.
     pub priority: Priority,
-    thread: Option<libc::pthread_t>,
+    thread: Option<u32>,
     is_free_wheeling: bool,
     free_wheeling_port: Option<u32>,
     /// A frame's length in nanoseconds, times 2^16.

@@ -8,7 +8,7 @@ use shm_protocol::sys::{clock, scheduling};
 
 /// What the calling thread has done so far.
 pub struct Mark {
-    thread: libc::pthread_t,
+    thread: u32,
     /// How often it has gone to sleep. Being kept from a core does not count.
     sleeps: Option<libc::c_long>,
     wall: Duration,

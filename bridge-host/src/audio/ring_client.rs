@@ -19,7 +19,7 @@ use shm_protocol::sys::lookahead::Part;
 use shm_protocol::sys::memory::{self, Cursor, Pages};
 use shm_protocol::sys::scheduling::{self, move_to_core};
 
-use super::spin_policy::{SPIN_LIMIT, SpinPolicy};
+use super::spin_policy::SpinPolicy;
 use crate::server::inbox::{Down, Trigger};
 use crate::server::link::{Link, Stop};
 
@@ -151,6 +151,7 @@ impl RingClient {
         let may_be_in_burst = self.is_grouped || follows_closely;
         if self.ways == Ways::SpinOrLend && self.oldest == self.next && may_be_in_burst {
             request.lending_cost = self.policy.next_cost();
+            request.caller = scheduling::thread_token();
         }
     }
 
@@ -311,7 +312,7 @@ impl RingClient {
                 std::hint::spin_loop();
             }
             let now = clock::now();
-            if now >= *until.get_or_insert(now + SPIN_LIMIT) {
+            if now >= *until.get_or_insert(now + self.policy.spin_limit()) {
                 return false;
             }
         }

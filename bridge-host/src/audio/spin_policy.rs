@@ -5,15 +5,37 @@
 
 use std::time::Duration;
 
-/// How long a caller spins before it lends its core and priority to the spinner.
-pub const SPIN_LIMIT: Duration = Duration::from_micros(80);
-/// A plugin that takes more nanoseconds than this for a block is left to its own thread.
-const LONGEST_BLOCK: u32 = 30_000;
+/// How long a caller spins before it lends its core and priority to the spinner. Moving that thread costs
+/// as much as many lent blocks.
+const SPIN_LIMIT: Limit = Limit {
+    least: 80_000,
+    costs: 16,
+};
+/// A plugin that takes longer than this for a block is left to its own thread.
+const LONGEST_BLOCK: Limit = Limit {
+    least: 30_000,
+    costs: 4,
+};
 /// A lent block that takes more nanoseconds than this beyond the plugin's was held up by something else.
 const GREATEST_COST: u32 = 15_000;
 /// A cost of lending at which any burst of blocks is worth a spinner.
 const EAGER_COST: u32 = 100_000;
 const MOST_STRIKES: u32 = 12;
+
+/// A time that is longer on a machine where lending is slow.
+struct Limit {
+    /// Its least value, in nanoseconds.
+    least: u32,
+    /// Its value in costs of lending.
+    costs: u32,
+}
+
+impl Limit {
+    #[inline(always)]
+    fn at(&self, lending_cost: u32) -> u32 {
+        self.least.max(self.costs * lending_cost)
+    }
+}
 
 #[derive(Default)]
 pub struct SpinPolicy {
@@ -41,9 +63,14 @@ impl SpinPolicy {
         self.pause = self.pause.saturating_sub(1);
         match self.pause {
             0 if self.is_eager => EAGER_COST,
-            0 if self.busy <= LONGEST_BLOCK => self.lending_cost,
+            0 if self.busy <= LONGEST_BLOCK.at(self.lending_cost) => self.lending_cost,
             _ => 0,
         }
+    }
+
+    #[inline(always)]
+    pub fn spin_limit(&self) -> Duration {
+        Duration::from_nanos(SPIN_LIMIT.at(self.lending_cost).into())
     }
 
     /// Notes a timed block: the plugin's nanoseconds, and if it was lent those of its whole round trip.
@@ -87,6 +114,19 @@ mod tests {
         assert_eq!(after(&[]).next_cost(), 0);
         assert!((3000..=4000).contains(&after(&[900_000, 500, 500, 500, 900_000]).next_cost()));
         assert_eq!(after(&[20_000, 90_000, 90_000]).next_cost(), 0);
+    }
+
+    #[test]
+    fn limits_grow_with_the_cost_of_lending_but_stay_bounded() {
+        let limits = [2_000, 10_000, 900_000].map(|cost| {
+            let mut policy = SpinPolicy::default();
+            (0..100).for_each(|_| policy.note_timed(35_000, Some(35_000 + cost)));
+            (
+                (policy.spin_limit().as_secs_f64() * 1e6).round(),
+                policy.next_cost() != 0,
+            )
+        });
+        assert_eq!(limits, [(80.0, false), (160.0, true), (240.0, true)]);
     }
 
     #[test]

@@ -107,7 +107,10 @@ impl Bursts {
             self.earlier = [std::mem::take(&mut self.gain), self.earlier[0]];
         }
         let expected = self.earlier[0].0.max(self.earlier[1].0) - self.gain.0.abs();
-        now >= self.not_before && (expected > WAKE_COST || self.gain.0 > 2 * WAKE_COST)
+        let pays = expected > WAKE_COST || self.gain.0 > 2 * WAKE_COST;
+        // A slow moment cuts a cycle into bursts that are too short to promise anything.
+        let helps = self.is_short_of_time() && self.gain.0 + self.earlier[0].0 >= 0;
+        now >= self.not_before && (pays || helps)
     }
 
     /// Notes that a spinner goes to sleep, with the gain of its blocks, the time that they would have

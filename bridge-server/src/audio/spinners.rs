@@ -45,11 +45,17 @@ struct Sleeper {
     thread: OnceLock<u32>,
 }
 
+/// A thread of the host's that has lately lent its core.
+struct Caller {
+    thread: u32,
+    core: u32,
+    lent_at: Duration,
+}
+
 #[derive(Default)]
 struct Shared {
     bursts: Bursts,
-    /// The cores on which blocks were lent lately, and when.
-    callers: Vec<(u32, Duration)>,
+    callers: Vec<Caller>,
     /// For each spinner, the cores that it was last told to avoid, and when it was last woken.
     avoided: [(Vec<u32>, Duration); MAX_SPINNERS],
     /// When [`free_stranded`] last ran.
@@ -89,10 +95,16 @@ pub fn note_lent_block(request: &Request) {
         return;
     };
     let (now, here) = (clock::now(), scheduling::core());
+    // A thread that has moved has left its core free.
+    let is_another = |caller: &Caller| caller.core != here && caller.thread != request.caller;
     shared
         .callers
-        .retain(|&(core, then)| core != here && now < then + CALLER_MEMORY);
-    shared.callers.push((here, now));
+        .retain(|caller| is_another(caller) && now < caller.lent_at + CALLER_MEMORY);
+    shared.callers.push(Caller {
+        thread: request.caller,
+        core: here,
+        lent_at: now,
+    });
     let awake = sleepers
         .iter()
         .filter(|sleeper| sleeper.is_awake.load(SeqCst))
@@ -120,7 +132,7 @@ fn free_stranded(sleepers: &[Sleeper], shared: &mut Shared, now: Duration) {
             && now > *woken + DISTURBANCE
             && !offer.is_claimed()
         {
-            cores::avoid(thread, shared.callers.iter().map(|&(core, _)| core));
+            cores::avoid(thread, shared.callers.iter().map(|caller| caller.core));
             avoided.clear();
         }
     }
@@ -137,7 +149,7 @@ fn wake_one(
         .iter()
         .position(|sleeper| !sleeper.is_awake.load(SeqCst))?;
     let (sleeper, (avoided, woken)) = (&sleepers[index], &mut shared.avoided[index]);
-    let taken = || shared.callers.iter().map(|&(core, _)| core);
+    let taken = || shared.callers.iter().map(|caller| caller.core);
     if sleeper.is_displaced.swap(false, SeqCst) || !taken().eq(avoided.iter().copied()) {
         avoided.clear();
         cores::avoid(*sleeper.thread.get()?, taken()).then(|| avoided.extend(taken()))?;

@@ -68,7 +68,10 @@ pub fn move_to_core(thread: u32, core: u32) -> bool {
 
 /// Tells the calling thread from the process's others, without a system call.
 #[inline(always)]
-pub fn thread_token() -> libc::pthread_t {
+pub fn thread_token() -> u32 {
     // SAFETY: it has no preconditions.
-    unsafe { libc::pthread_self() }
+    let address = unsafe { libc::pthread_self() };
+    // It lies in the thread's stack, so no two are in one page.
+    let [a, b, c, d, ..] = (address >> 12).to_le_bytes();
+    u32::from_le_bytes([a, b, c, d])
 }
