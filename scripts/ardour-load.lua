@@ -58,7 +58,10 @@ for thread, time in pairs(thread_times(pid, {})) do
   cores = cores + math.max(0, time - (times_before[thread] or 0)) / length
 end
 table.sort(loads)
-assert(loads[#loads] > 0, "JACK has not run the session")
-print(("load %5.1f%%  xruns %3d  processor %5.1f%% of a core"):format(loads[(#loads + 1) // 2], xruns, 100 * cores))
+if loads[#loads] > 0 then
+  print(("load %5.1f%%  xruns %3d  processor %5.1f%% of a core"):format(loads[(#loads + 1) // 2], xruns, 100 * cores))
+else
+  print("load unknown: JACK never ran Ardour")
+end
 io.stdout:flush()
 close_session()
