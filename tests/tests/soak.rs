@@ -66,6 +66,7 @@ fn host(sandbox: &Sandbox) {
         bits: if flip() { 32 } else { 64 },
         pipelined: flip(),
         grouped: flip(),
+        ..rig::DIRECT
     };
     let rig = Rig::new(sandbox, "faulty", setup, LIMITS);
     for _ in 0..FAULTS_PER_HOST {
