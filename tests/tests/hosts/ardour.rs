@@ -5,7 +5,8 @@ use std::fs;
 use std::process::{Command, ExitStatus};
 use std::time::Duration;
 
-use end_to_end::{Background, FIXTURE, Fixture, Sandbox, debian_root, workspace};
+use end_to_end::{Background, FIXTURE, Fixture, Run, Sandbox, debian_root, workspace};
+use shm_protocol::formats::description::STUB_FILE;
 
 use crate::{DELAY, SAMPLER, sides, sound};
 
@@ -72,11 +73,33 @@ fn export(sandbox: &Sandbox, file: &str) -> Command {
 /// How an export that gave no file ended.
 #[derive(Debug, PartialEq)]
 enum Mishap {
+    /// It waits for its butler thread for ever, and none of its threads is inside a stub.
+    Deadlocked,
     Hung,
     Ended(ExitStatus),
 }
 
 type Export = Result<Vec<f32>, Mishap>;
+
+/// Tells Ardour's own deadlock from any other hang by its stacks, where a debugger may see them.
+fn diagnose_hang(host: &Background) -> Mishap {
+    let mut gdb = Command::new("gdb");
+    gdb.args([
+        "--batch",
+        "--nx",
+        "--ex",
+        "thread apply all backtrace",
+        "--pid",
+    ]);
+    let stacks = gdb.arg(host.pid().to_string()).start().finish().stdout;
+    let is_in_stub = |stack: &str| stack.contains("ARDOUR::") && stack.contains(STUB_FILE);
+    if stacks.contains("Butler::wait_until_finished") && !stacks.split("\nThread ").any(is_in_stub)
+    {
+        return Mishap::Deadlocked;
+    }
+    eprintln!("{stacks}");
+    Mishap::Hung
+}
 
 /// Waits for a host, and returns it if it has succeeded.
 fn await_success(mut host: Background) -> Result<Background, Mishap> {
@@ -85,7 +108,7 @@ fn await_success(mut host: Background) -> Result<Background, Mishap> {
         Some(status) if status.success() => Ok(host),
         status => {
             eprintln!("Ardour failed with {status:?}: {}", host.stderr());
-            Err(status.map_or(Mishap::Hung, Mishap::Ended))
+            Err(status.map_or_else(|| diagnose_hang(&host), Mishap::Ended))
         }
     }
 }
@@ -107,7 +130,8 @@ fn export_bridged(sandbox: &Sandbox) -> Export {
 ///
 /// On a busy machine Ardour 7 fails with no bridge too: some exports wait for its butler thread for
 /// ever, some abort, and in some the sequencer's note comes three frames later. So a bridged export
-/// is compared with several native ones, and is tried again only if one of those fails as it did.
+/// is compared with several native ones, and is tried again only if it has that deadlock, or if one
+/// of those fails as it did.
 #[track_caller]
 fn exports(
     mut native: impl FnMut() -> Export,
@@ -116,6 +140,9 @@ fn exports(
     let mut natives = Vec::new();
     for _ in 0..BRIDGED_TRIES {
         let result = bridged();
+        if result == Err(Mishap::Deadlocked) {
+            continue;
+        }
         while !natives.contains(&result) && natives.len() < NATIVE_TRIES {
             natives.push(native());
         }
@@ -129,7 +156,7 @@ fn exports(
             Err(mishap) => panic!("only the bridged export failed: {mishap:?}"),
         }
     }
-    panic!("each bridged export failed, as some native ones did");
+    panic!("each bridged export failed, as Ardour does natively");
 }
 
 #[track_caller]
