@@ -45,7 +45,7 @@ use std::sync::{Arc, Mutex};
 
 use shm_protocol::formats::description::Plugin;
 use shm_protocol::shm::block::Flags;
-use shm_protocol::sys::memory;
+use shm_protocol::sys::prefetch::{self, Part};
 use shm_protocol::{lock, try_lock};
 
 use self::engine::Engine;
@@ -108,7 +108,7 @@ impl Audio {
     #[inline(never)]
     #[unsafe(link_section = "block_code")]
     pub fn run(&self, buffers: &Buffers) {
-        memory::prefetch(self, size_of::<Self>());
+        prefetch::whole(self);
         let Some(mut engine) = try_lock(&self.engine) else {
             // The host has broken LV2's threading rules.
             return buffers.silence(&self.host.types);
@@ -123,6 +123,9 @@ impl Audio {
             && let Some(trigger) = guard.finish(&engine, buffers, has_finite_input)
         {
             self.restart(trigger);
+        }
+        if engine.wants_description(self) {
+            engine.describe(Part::of(self), self, buffers);
         }
         self.note_end_run(engine.is_end_run_owed());
     }

@@ -18,11 +18,13 @@ use crate::instance::turns::Turns;
 use crate::plugin::Plugin;
 use crate::plugin::features::Features;
 
+/// The fields that a block uses come first.
+#[repr(C)]
 pub struct Instance {
     pub host: &'static Host,
-    pub plugin: Plugin,
     pub float_mode: FloatMode,
     pub turns: Turns,
+    pub plugin: Plugin,
     /// Its ports are the stub's, by whose indices the host and the ring go.
     pub description: description::Plugin,
     /// The plugin's own ports, if an upgrade has changed them.

@@ -15,13 +15,14 @@ use lv2_sys::LV2_Descriptor;
 use shm_protocol::formats::description::Interface;
 use shm_protocol::lock;
 use shm_protocol::shm::server_page::Place;
-use shm_protocol::sys::lookahead::Part;
+use shm_protocol::sys::prefetch::Part;
 
 use crate::crash::context;
 use crate::plugin::features::Features;
 use crate::plugin::library::{Interfaces, Library};
 
 /// An instance. Its owner keeps LV2's threading rules. After [`Self::cleanup`], no call reaches it.
+#[repr(C)]
 pub struct Plugin {
     handle: AtomicPtr<c_void>,
     descriptor: LV2_Descriptor,
@@ -35,14 +36,10 @@ unsafe impl Send for Plugin {}
 unsafe impl Sync for Plugin {}
 
 impl Plugin {
-    /// The start of the plugin's own memory.
-    pub fn part(&self) -> Part {
-        Part::at(
-            self.handle
-                .load(std::sync::atomic::Ordering::Relaxed)
-                .addr(),
-            128,
-        )
+    /// Lists the memory that a block uses of it, and the start of the plugin's own.
+    pub fn list_parts(&self, add: &mut dyn FnMut(Part)) {
+        add(Part::between(&self.handle, &self.interfaces));
+        self.handle().inspect(|own| add(Part::at(own.addr(), 64)));
     }
 
     /// Loads and instantiates.

@@ -11,7 +11,15 @@ pub use crate::rpc::{channel, editor, message, status};
 pub use crate::shm::layout;
 use crate::shm::ring_header::{Corrupt, Header};
 use crate::shm::server_page::{Contents, Lane};
-pub use crate::sys::{fpu, memory, process};
+pub use crate::sys::{fpu, process};
+
+pub mod memory {
+    pub use crate::sys::memory::*;
+
+    pub fn prefetch<T: ?Sized>(start: *const T, size: usize) {
+        crate::sys::prefetch::bytes(start.addr(), size);
+    }
+}
 
 pub mod block {
     use crate::shm::block::Flags;
@@ -123,6 +131,10 @@ impl Lane {
 
 #[doc(hidden)]
 impl ring::Ring {
+    pub fn prefetch(&self) {
+        self.fetch(usize::MAX);
+    }
+
     pub fn submit(&self, number: u32, slot: u8) {
         self.header().submit(number, slot, false);
     }

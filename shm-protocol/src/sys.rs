@@ -1,11 +1,13 @@
 //! All that depends on the kernel or the CPU.
 
 pub mod clock;
+mod copy;
 pub mod finiteness;
 pub mod fpu;
 pub mod futex;
 pub mod lookahead;
 pub mod memory;
+pub mod prefetch;
 pub mod process;
 pub mod scheduling;
 

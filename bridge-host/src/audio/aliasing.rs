@@ -2,7 +2,7 @@
 //! plugin which runs in place gives what it would give natively.
 
 use shm_protocol::shm::block::UNCONNECTED;
-use shm_protocol::sys::lookahead::Part;
+use shm_protocol::sys::prefetch::Part;
 
 use crate::host::ports::Buffers;
 
@@ -36,7 +36,7 @@ impl Aliasing {
 
     /// The memory that a block uses of it.
     pub fn part(&self) -> Part {
-        Part::start_of(&self.aliases)
+        Part::of_list(&self.aliases)
     }
 
     /// Looks at where the host has connected these signals now.

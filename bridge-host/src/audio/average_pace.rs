@@ -5,53 +5,59 @@
 
 use std::time::Duration;
 
+use shm_protocol::sys::clock::nanoseconds;
+
+/// Times are nanoseconds here. Each block of an export comes by, and sums of `Duration`s are slow.
+const MILLISECOND: u64 = 1_000_000;
+
 /// A time between two calls that counts as a rest.
-const REST: Duration = Duration::from_millis(2);
+const REST: u64 = 2 * MILLISECOND;
 /// The average is taken from one rest to another, over at least this long.
-const WINDOW: Duration = Duration::from_millis(300);
+const WINDOW: u64 = 300 * MILLISECOND;
 /// A window that has had no rest ends after this long.
-const LONGEST_WINDOW: Duration = Duration::from_secs(1);
+const LONGEST_WINDOW: u64 = 1000 * MILLISECOND;
 /// A player stops being one after this many windows in a row without enough rest.
 const RESTLESS_WINDOWS: u32 = 3;
 /// Or when it runs more than this ahead within a window, which is more than any player's buffer.
-const LARGEST_BUFFER: Duration = Duration::from_secs(10);
+const LARGEST_BUFFER: u64 = 10_000 * MILLISECOND;
 /// A real-time thread that is this far ahead of the clock exports.
-const WELL_AHEAD: Duration = Duration::from_millis(500);
+const WELL_AHEAD: u64 = 500 * MILLISECOND;
 /// A host may make up for a call that has held it this long.
-const NOTABLE_HOLD: Duration = Duration::from_millis(50);
+const NOTABLE_HOLD: u64 = 50 * MILLISECOND;
 
 #[derive(Default)]
 struct Window {
-    wall: Duration,
-    audio: Duration,
-    rest: Duration,
+    wall: u64,
+    audio: u64,
+    rest: u64,
 }
 
 #[derive(Default)]
 pub struct AveragePace {
     /// When the last block began, and its length.
-    last: Option<(Duration, Duration)>,
+    last: Option<(u64, u64)>,
     /// When the host last got its thread back.
-    left: Duration,
+    left: u64,
     window: Window,
     restless: u32,
     pub keeps_to_clock: bool,
     /// How far the audio is ahead of the wall clock, up to twice [`WELL_AHEAD`].
-    lead: Duration,
+    lead: u64,
     pub has_run_ahead: bool,
     /// The time that the host has been held for and has not made up for. That is no running ahead.
-    arrears: Duration,
+    arrears: u64,
 }
 
 impl AveragePace {
     #[inline(always)]
     pub fn leave(&mut self, now: Duration) {
-        self.left = now;
+        self.left = nanoseconds(now);
     }
 
     /// Notes a block of `duration` that begins `now`.
     #[inline(always)]
     pub fn observe(&mut self, now: Duration, duration: Duration) {
+        let (now, duration) = (nanoseconds(now), nanoseconds(duration));
         let Some((then, audio)) = self.last.replace((now, duration)) else {
             return;
         };
@@ -67,7 +73,7 @@ impl AveragePace {
         self.lead = (self.lead + audio - made_up)
             .saturating_sub(spent)
             .min(2 * WELL_AHEAD);
-        self.has_run_ahead = self.lead > WELL_AHEAD || (self.has_run_ahead && !self.lead.is_zero());
+        self.has_run_ahead = self.lead > WELL_AHEAD || (self.has_run_ahead && self.lead > 0);
 
         let window = &mut self.window;
         (window.wall, window.audio) = (window.wall + wall, window.audio + audio);
@@ -108,7 +114,7 @@ mod tests {
         busy_us: u64,
         rest_ms: u64,
     ) -> (bool, bool) {
-        let mut now = pace.left;
+        let mut now = Duration::from_nanos(pace.left);
         for _ in 0..bursts {
             for _ in 0..blocks {
                 pace.observe(now, BLOCK);

@@ -16,8 +16,9 @@ use shm_protocol::rpc::status::Wait;
 use shm_protocol::shm::block::Flags;
 use shm_protocol::shm::layout::Layout;
 use shm_protocol::sys::clock;
-use shm_protocol::sys::lookahead::{Lookahead, Part};
+use shm_protocol::sys::lookahead::Lookahead;
 use shm_protocol::sys::memory::Cursor;
+use shm_protocol::sys::prefetch::Part;
 use shm_protocol::{narrow, try_lock, whole};
 
 use super::call::{AudioCall, Limit};
@@ -50,8 +51,7 @@ pub struct Engine {
     staging: Staging,
     outage: Outage,
     lookahead: Lookahead,
-    /// Counts the blocks that have looked ahead.
-    described: u8,
+    has_looked_ahead: bool,
 }
 
 impl Engine {
@@ -70,7 +70,7 @@ impl Engine {
             staging: Staging::new(plugin, host, format)?,
             outage: Outage::new(plugin, &format.layout, format.rate)?,
             lookahead: Lookahead::default(),
-            described: 0,
+            has_looked_ahead: false,
         };
         engine.start_delay();
         Ok(engine)
@@ -270,7 +270,8 @@ impl Engine {
             self.pending
                 .send(call, &mut self.staging, buffers, piece, Flags::empty());
             if call.client().is_some_and(|client| client.may_look_ahead()) {
-                self.look_ahead(call, buffers);
+                self.lookahead.fetch_next();
+                self.has_looked_ahead = true;
             }
         }
         let mut is_given = aside
@@ -301,27 +302,24 @@ impl Engine {
     }
 
     #[inline(always)]
-    fn look_ahead(&mut self, call: &mut AudioCall, buffers: &Buffers) {
-        self.lookahead.fetch_next();
-        self.described = self.described.wrapping_add(1);
-        // A host seldom moves its buffers.
-        if self.described % 64 == 1 {
-            self.describe(call, buffers);
-        }
+    pub fn wants_description(&self, shared: &Shared) -> bool {
+        self.has_looked_ahead && self.lookahead.wants_description(shared.gauges.blocks.get())
     }
 
+    /// Tells the instance that runs before this one which memory to fetch. The `owner` holds the engine.
     #[cold]
-    fn describe(&self, call: &mut AudioCall, buffers: &Buffers) {
-        let own = [
-            Part::of(self),
-            Part::of(call.shared),
-            call.shared.ports.part(),
-            self.pending.part(),
-            self.outage.part(),
-        ];
-        let parts = call.client().into_iter().flat_map(|client| client.parts());
-        self.lookahead
-            .describe(parts.chain(own).chain(self.staging.parts(buffers)));
+    pub fn describe(&self, owner: Part, shared: &Shared, buffers: &Buffers) {
+        self.lookahead.describe(|add| {
+            if let Some(client) = try_lock(&shared.client).as_deref().and_then(Option::as_ref) {
+                client.list_parts(add);
+            }
+            add(owner);
+            add(shared.ports.part());
+            self.pending.list_parts(add);
+            self.activity.list_parts(add);
+            add(self.outage.part());
+            self.staging.list_parts(buffers, add);
+        });
     }
 
     /// The piece that a range of the host's inputs completes, and the time up to which it takes events.

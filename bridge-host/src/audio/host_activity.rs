@@ -11,6 +11,7 @@ use std::time::Duration;
 use shm_protocol::formats::description::{Plugin, Role};
 use shm_protocol::rpc::status::Wait;
 use shm_protocol::sys::clock;
+use shm_protocol::sys::prefetch::Part;
 use shm_protocol::sys::scheduling::{self, Priority};
 use shm_protocol::whole;
 
@@ -76,6 +77,13 @@ impl HostActivity {
     /// Goes on after a change of format. A host that was live may be playing until it shows otherwise.
     pub fn take_over(&mut self, old: &Self) {
         self.average.keeps_to_clock = old.pace.is_live() || old.average.keeps_to_clock;
+    }
+
+    /// Lists the memory that a block uses of it, beyond its own.
+    pub fn list_parts(&self, add: &mut dyn FnMut(Part)) {
+        if !self.pace.is_live() {
+            add(Part::of(&*self.average));
+        }
     }
 
     /// Starts anew, with no evidence.

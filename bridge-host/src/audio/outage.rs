@@ -6,8 +6,8 @@ use std::ops::Range;
 use shm_protocol::formats::description::{OnFailure, Plugin, PortKind, Role};
 use shm_protocol::shm::layout::Layout;
 use shm_protocol::sys::finiteness::read_and_check;
-use shm_protocol::sys::lookahead::Part;
 use shm_protocol::sys::memory::{Cursor, Pages};
+use shm_protocol::sys::prefetch::Part;
 use shm_protocol::whole;
 
 use super::output_delay::{OutputDelay, frames};
@@ -165,7 +165,7 @@ impl Outage {
 
     /// The memory that a clean block uses of it.
     pub fn part(&self) -> Part {
-        Part::start_of(&self.channels)
+        Part::of_list(&self.channels)
     }
 
     /// Whether the last output was the plugin's own, unaltered.
@@ -203,14 +203,19 @@ impl Outage {
             let Some(mut signal) = signals.part(length * size_of::<Sample>()) else {
                 return;
             };
-            buffers.signal_mut(*index, range.clone(), |samples| {
-                if self.is_finite {
-                    self.is_finite = read_and_check(&mut signal, samples) == Some(true);
-                } else {
-                    signal.read(samples.as_flattened_mut());
-                }
-                channel.last = samples.last().copied().map_or(0.0, f32::from_ne_bytes);
-            });
+            buffers.signal_mut(
+                *index,
+                range.clone(),
+                #[inline(always)]
+                |samples| {
+                    if self.is_finite {
+                        self.is_finite = read_and_check(&mut signal, samples) == Some(true);
+                    } else {
+                        signal.read(samples.as_flattened_mut());
+                    }
+                    channel.last = samples.last().copied().map_or(0.0, f32::from_ne_bytes);
+                },
+            );
         }
     }
 

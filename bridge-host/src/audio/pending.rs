@@ -13,8 +13,8 @@ use std::time::Duration;
 use shm_protocol::formats::description::Settings;
 use shm_protocol::rpc::status::Wait;
 use shm_protocol::shm::block::{Flags, Request};
-use shm_protocol::sys::lookahead::Part;
 use shm_protocol::sys::memory::{Cursor, Pages};
+use shm_protocol::sys::prefetch::Part;
 use shm_protocol::sys::{clock, fpu, futex};
 use shm_protocol::{try_lock, whole};
 
@@ -79,6 +79,8 @@ pub struct Pending {
     /// Whether a follow-up has rewritten the last piece's signals.
     pub has_new_signals: bool,
     copies: Pages,
+    /// The size of the last request's copy, or zero if it has none.
+    copied: usize,
     slot_size: usize,
     timeouts: Box<Timeouts>,
     oldest_note: i64,
@@ -105,6 +107,7 @@ impl Pending {
             has_replied: false,
             has_new_signals: false,
             copies: Pages::new(slots * slot_size)?,
+            copied: 0,
             slot_size,
             timeouts: Box::new(Timeouts::new(settings)),
             oldest_note: whole(format.rate * OLDEST_NOTE_SECONDS).into(),
@@ -129,9 +132,13 @@ impl Pending {
         self.queue.is_empty()
     }
 
-    /// The memory of the queue, while a request is under way.
-    pub fn part(&self) -> Part {
-        Part::of(self.queue.as_slices().0)
+    /// Lists the memory that a block like the last uses of it.
+    pub fn list_parts(&self, add: &mut dyn FnMut(Part)) {
+        add(Part::at(
+            self.queue.as_slices().0.as_ptr().addr(),
+            size_of::<Sent>(),
+        ));
+        add(Part::of_list(&self.copies[..self.copied]));
     }
 
     /// The limit for a host that may be playing.
@@ -291,6 +298,7 @@ impl Pending {
         if piece.is_some() && !call.limit.skips_blocks() {
             sent.copy = Some(self.keep_copy(sent.slot, staging, &body));
         }
+        self.copied = sent.copy.unwrap_or(0);
         if self.queue.is_empty() {
             // With that the queue starts anew at the front of its memory.
             self.queue.clear();
@@ -323,6 +331,7 @@ impl Pending {
 
     /// Writes the private copy of a slot's request, and gives its size.
     #[inline(never)]
+    #[unsafe(link_section = "block_code")]
     fn keep_copy(&mut self, slot: u8, staging: &mut Staging, body: &Body) -> usize {
         let mut copy = Cursor::over(self.copy(slot));
         staging.write(&mut copy, body);
@@ -371,7 +380,8 @@ impl Pending {
             client.corrupt();
             return;
         }
-        let handoff = client.submit(sent.slot, &request);
+        let size = slot.position();
+        let handoff = client.submit(sent.slot, &request, size);
         shared
             .gauges
             .spun_blocks

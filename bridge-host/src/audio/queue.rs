@@ -23,8 +23,9 @@ pub enum Verdict {
 pub struct Queue {
     bytes: Pages,
     used: usize,
-    /// The note-offs that have gone into the reserve.
-    reserved: Option<Notes>,
+    /// Whether the reserve is in use, and the note-offs that have gone into it.
+    is_full: bool,
+    reserved: Box<Notes>,
 }
 
 impl Queue {
@@ -33,7 +34,8 @@ impl Queue {
         Ok(Self {
             bytes: Pages::new(capacity + BACKLOG + RESERVE)?,
             used: 0,
-            reserved: None,
+            is_full: false,
+            reserved: Box::default(),
         })
     }
 
@@ -47,11 +49,14 @@ impl Queue {
     #[inline]
     pub fn push(&mut self, event: Event, types: &Types) -> bool {
         if event.size() <= (self.bytes.len() - RESERVE).saturating_sub(self.used) {
-            self.reserved = None;
+            self.is_full = false;
         } else {
+            if !std::mem::replace(&mut self.is_full, true) {
+                *self.reserved = Notes::default();
+            }
             // The same note-off twice, with nothing between them but other note-offs, says no more than one.
             let ended = notes::change(&event, types).filter(|&(_, is_on)| !is_on);
-            if !ended.is_some_and(|(note, _)| self.reserved.get_or_insert_default().insert(note)) {
+            if !ended.is_some_and(|(note, _)| self.reserved.insert(note)) {
                 return false;
             }
         }

@@ -15,8 +15,8 @@ use shm_protocol::shm::layout::Layout;
 use shm_protocol::shm::ring::{MAILBOX_SIZE, Ring};
 use shm_protocol::shm::server_page::Place;
 use shm_protocol::sys::clock;
-use shm_protocol::sys::lookahead::Part;
-use shm_protocol::sys::memory::{self, Cursor, Pages};
+use shm_protocol::sys::memory::{Cursor, Pages};
+use shm_protocol::sys::prefetch::{self, Part};
 use shm_protocol::sys::scheduling::{self, move_to_core};
 
 use super::spin_policy::SpinPolicy;
@@ -54,6 +54,9 @@ pub struct RingClient {
     /// The numbers of the oldest request under way, and of the next.
     oldest: u32,
     next: u32,
+    /// The size of the last request, and whether a spinner got it.
+    size: usize,
+    was_spun: bool,
     /// The instance's own thread, and the core that it was last moved to.
     thread: u32,
     core: Option<u32>,
@@ -101,6 +104,8 @@ impl RingClient {
             ways,
             oldest: 0,
             next: 0,
+            size: 0,
+            was_spun: false,
             thread,
             core: None,
             lane: 0,
@@ -120,8 +125,11 @@ impl RingClient {
 
     #[inline(always)]
     pub fn prefetch(&self) {
-        self.ring.prefetch();
-        memory::prefetch(&**self.link, 64);
+        self.ring.fetch(self.size);
+        prefetch::start_of(&**self.link);
+        if self.was_spun {
+            prefetch::to_read(&self.link.connection.page.spinners[0]);
+        }
     }
 
     /// Whether the caller has time for the next instance's memory, since another core has its request.
@@ -130,14 +138,10 @@ impl RingClient {
         self.is_grouped && (self.spinner.is_some() || self.ways == Ways::Lanes)
     }
 
-    /// The memory that a block uses of it.
-    pub fn parts(&self) -> [Part; 3] {
-        let start = |address| Part::at(address, 64);
-        [
-            self.ring.part(),
-            start(Arc::as_ptr(&self.link).addr()),
-            start(std::ptr::from_ref(&**self.link).addr()),
-        ]
+    /// Lists the memory that a block uses of it.
+    pub fn list_parts(&self, add: &mut dyn FnMut(Part)) {
+        add(self.ring.part(self.size));
+        self.link.list_parts(add);
     }
 
     /// Completes the start of the next request, of a call that `began` then, with what the handoff needs.
@@ -151,7 +155,6 @@ impl RingClient {
         let may_be_in_burst = self.is_grouped || follows_closely;
         if self.ways == Ways::SpinOrLend && self.oldest == self.next && may_be_in_burst {
             request.lending_cost = self.policy.next_cost();
-            request.caller = scheduling::thread_token();
         }
     }
 
@@ -160,11 +163,11 @@ impl RingClient {
         self.ring.slot(slot)
     }
 
-    /// Hands over the `request` that is written in `slot`.
+    /// Hands over the `request` that is written in `size` bytes of `slot`.
     #[inline(always)]
-    pub fn submit(&mut self, slot: u8, request: &Request) -> Handoff {
+    pub fn submit(&mut self, slot: u8, request: &Request, size: usize) -> Handoff {
         let (number, here) = (self.next, scheduling::core());
-        self.next = number.wrapping_add(1);
+        (self.next, self.size) = (number.wrapping_add(1), size);
         let (header, page) = (self.ring.header(), &self.link.connection.page);
         let offered = || {
             // Spinners are woken in order, so none follows one that has never spun.
@@ -179,6 +182,7 @@ impl RingClient {
         } else {
             offered()
         };
+        self.was_spun = spinner.is_some();
         if let Some(index) = spinner {
             header.submit(number, slot, true);
             if page.spinners[index].claim(self.link.member) {
@@ -192,6 +196,9 @@ impl RingClient {
         }
         if self.ways == Ways::SpinOrLend && block::is_timed(number) && self.oldest == number {
             self.lent_at = Some(clock::now());
+        }
+        if request.lending_cost != 0 {
+            header.caller.store(scheduling::thread_token(), Relaxed);
         }
         match spinner {
             Some(_) => header.reassign(number, slot),

@@ -9,8 +9,8 @@ use shm_protocol::lv2::uris;
 use shm_protocol::narrow;
 use shm_protocol::shm::block::{Flags, UNCONNECTED};
 use shm_protocol::shm::layout::Layout;
-use shm_protocol::sys::lookahead::Part;
-use shm_protocol::sys::memory::{self, Cursor, Pages};
+use shm_protocol::sys::memory::{Cursor, Pages};
+use shm_protocol::sys::prefetch::{self, Part};
 
 use super::aliasing::Aliasing;
 use super::atom_input::{AtomInput, Span};
@@ -130,25 +130,38 @@ impl Staging {
 
     #[inline(always)]
     pub fn prefetch(&self) {
-        memory::prefetch(&*self.layout.control_inputs, 1);
-        memory::prefetch(&*self.layout.signals, 1);
+        prefetch::start_of(&*self.layout.control_inputs);
+        prefetch::start_of(&*self.layout.signals);
     }
 
-    /// The memory that a short block uses of it and of the host's buffers.
-    pub fn parts(&self, buffers: &Buffers) -> impl Iterator<Item = Part> {
-        let Layout {
-            control_inputs,
-            signals,
-            ..
-        } = &self.layout;
-        let own = [
-            Part::start_of(control_inputs),
-            Part::start_of(signals),
-            self.aliases.part(),
-        ];
-        let buffer = |size| move |&index: &u32| Part::at(buffers.address(index), size);
-        (own.into_iter().chain(control_inputs.first().map(buffer(1))))
-            .chain(signals.iter().map(buffer(256)))
+    /// Lists the memory that a block uses of it and of the host's buffers.
+    pub fn list_parts(&self, buffers: &Buffers, add: &mut dyn FnMut(Part)) {
+        let layout = &self.layout;
+        for list in [
+            &layout.control_inputs,
+            &layout.control_outputs,
+            &layout.signals,
+            &layout.optional,
+        ] {
+            add(Part::of_list(list));
+        }
+        add(self.aliases.part());
+        add(Part::of_list(&self.atom_inputs));
+        add(Part::of_list(&self.atom_outputs));
+        let buffer = |index: u32, size: usize| Part::of_buffer(buffers.address(index), size);
+        if let Some(&first) = layout.control_inputs.first() {
+            // Most hosts keep an instance's controls side by side.
+            add(buffer(
+                first,
+                size_of::<f32>() * layout.control_inputs.len(),
+            ));
+        }
+        for &index in &layout.signals {
+            add(buffer(
+                index,
+                size_of::<Sample>() * buffers.frames() as usize,
+            ));
+        }
     }
 
     /// Begins the host's block at `start`. Says whether all its events had room.

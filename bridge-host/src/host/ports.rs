@@ -10,7 +10,7 @@ use lv2_sys::LV2_Event_Buffer;
 use shm_protocol::formats::description::{Plugin, PortKind};
 use shm_protocol::lv2::atom::{HEADER, Types, pair};
 use shm_protocol::narrow;
-use shm_protocol::sys::lookahead::Part;
+use shm_protocol::sys::prefetch::{self, Part};
 
 use crate::host::features::Services;
 use crate::sys::{cancellation, process};
@@ -92,12 +92,12 @@ impl Ports {
 
     #[inline(always)]
     pub fn prefetch(&self) {
-        shm_protocol::sys::memory::prefetch(&*self.ports, 128);
+        prefetch::bytes(self.ports.as_ptr().addr(), 128);
     }
 
-    /// The memory that a short block uses of it.
+    /// The memory that a block uses of it.
     pub fn part(&self) -> Part {
-        Part::at(self.ports.as_ptr().addr(), 128)
+        Part::of_list(&self.ports)
     }
 
     /// Follows ports that have morphed between controls and signals.
@@ -264,7 +264,10 @@ impl<'a> Buffers<'a> {
         // SAFETY: the range lies within the block.
         let samples =
             unsafe { slice::from_raw_parts_mut(self.samples(index, &range)?, range.len()) };
-        self.lend(|| write(samples))
+        self.lend(
+            #[inline(always)]
+            || write(samples),
+        )
     }
 
     /// An atom port's size and type. jalv aligns them only to four bytes.

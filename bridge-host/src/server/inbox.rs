@@ -12,6 +12,7 @@ use shm_protocol::rpc::message::{Answer, Callback, Notice, Scope};
 use shm_protocol::shm::layout::RESIZABLE_CAPACITY;
 use shm_protocol::shm::ring::Ring;
 use shm_protocol::shm::server_page::Place;
+use shm_protocol::sys::prefetch::Part;
 use shm_protocol::sys::{clock, futex};
 use shm_protocol::try_lock;
 
@@ -84,6 +85,7 @@ bitflags::bitflags! {
     }
 }
 
+#[repr(C)]
 pub struct Inbox {
     /// A [`Trigger`] and the [`Place`] above it, or zero.
     failure: AtomicU32,
@@ -91,7 +93,7 @@ pub struct Inbox {
     pub generation: u32,
     /// Whether the host's calls reach the link. Until then one thread owns it, and is setting it up.
     pub is_up: AtomicBool,
-    /// Whether the plugin has completed a block.
+    /// Whether the plugin has completed a block. A block uses the fields up to here.
     pub has_played: AtomicBool,
     /// For how many milliseconds a block had been overdue when it was declared hung.
     pub stalled_ms: AtomicU32,
@@ -116,6 +118,11 @@ impl Inbox {
             ring: Mutex::new(None),
             is_open: Mutex::new(true),
         }
+    }
+
+    /// The memory that a block uses of it.
+    pub fn part(&self) -> Part {
+        Part::between(&self.failure, &self.has_played)
     }
 
     /// Declares the link failed, and wakes the supervisor and the audio thread. The first reason

@@ -13,6 +13,7 @@ use shm_protocol::rpc::message::{self, Answer, Call, Callback, Caller, FromServe
 use shm_protocol::shm::ring::Ring;
 use shm_protocol::shm::server_page::Place;
 use shm_protocol::sys::clock;
+use shm_protocol::sys::prefetch::Part;
 
 use super::connect::Admission;
 use super::connection::Connection;
@@ -41,11 +42,12 @@ pub struct CallOptions<'a> {
 }
 
 /// It dereferences to its inbox, which says whether it has failed.
+#[repr(C)]
 pub struct Link {
     inbox: Arc<Inbox>,
-    /// The instance's id in its server.
-    pub member: u32,
     pub connection: Arc<Connection>,
+    /// The instance's id in its server. A block uses the fields up to here.
+    pub member: u32,
     /// Whether the plugin has the state interface.
     pub has_state: AtomicBool,
     call_limit: Duration,
@@ -69,6 +71,12 @@ impl std::ops::Deref for Link {
 }
 
 impl Link {
+    /// Lists the memory that a block uses of it.
+    pub fn list_parts(&self, add: &mut dyn FnMut(Part)) {
+        add(Part::between(&self.inbox, &self.member));
+        add(self.inbox.part());
+    }
+
     pub fn new((connection, member): Admission, host: Arc<Host>, settings: &Settings) -> Self {
         let inbox = Arc::new(Inbox::new(host));
         connection.add(member, &inbox);

@@ -2,7 +2,8 @@
 //! caller's priority.
 
 use std::io;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::{Arc, mpsc};
 use std::thread::JoinHandle;
 
@@ -49,7 +50,7 @@ fn serve(runner: &Runner, stop: &AtomicBool) {
         if header.awaits_own_thread() {
             let begin = |request: &Request| {
                 if request.lending_cost != 0 {
-                    spinners::note_lent_block(request);
+                    spinners::note_lent_block(request, header.caller.load(Relaxed));
                 }
                 // A thread that is lent nothing stays just below its caller, and never keeps that from a core.
                 let has_own = request.has(Flags::OWN_PRIORITY);

@@ -1,19 +1,21 @@
 //! Serves the requests in an instance's ring: everything in LV2's audio class.
 
 use std::io;
+use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::{Arc, Mutex, MutexGuard};
 
 use shm_protocol::formats::description::Interface;
-use shm_protocol::lock;
 use shm_protocol::rpc::message::MAX_WORK_SIZE;
 use shm_protocol::shm::block::{self, Flags, Reply, Request};
 use shm_protocol::shm::layout::Layout;
 use shm_protocol::shm::ring::Ring;
 use shm_protocol::shm::server_page::{Cause, LANE_MARKS};
 use shm_protocol::sys::clock;
-use shm_protocol::sys::lookahead::{Lookahead, Part};
-use shm_protocol::sys::memory::{self, Cursor, Pages};
+use shm_protocol::sys::lookahead::Lookahead;
+use shm_protocol::sys::memory::{Cursor, Pages};
+use shm_protocol::sys::prefetch::{self, Part};
+use shm_protocol::{lock, try_lock};
 
 use crate::crash;
 use crate::crash::context::{self, Route};
@@ -56,6 +58,9 @@ pub fn with_mark(mark: usize, mut visit: impl FnMut(&Runner)) {
 
 pub struct Runner {
     pub ring: Ring,
+    /// How many bytes of its slot the last request used.
+    size: AtomicUsize,
+    member: u32,
     instance: Arc<Instance>,
     extensions: Arc<Extensions>,
     /// Held for every call in LV2's audio class, and for those that exclude them.
@@ -97,31 +102,36 @@ impl Runner {
         );
         let runner = Arc::new(Self {
             ring,
+            size: 0.into(),
+            member,
             instance,
             extensions,
             blocks: Mutex::new(blocks),
             lookahead: Lookahead::default(),
         });
         listed(member as usize).push((member, Arc::clone(&runner)));
-        runner.describe();
         Ok(runner)
     }
 
-    fn describe(&self) {
-        let (instance, member) = (&*self.instance, self.instance.host.member as usize);
-        let own = [
-            Part::start_of(&listed(member)),
+    /// Tells the instance that runs before this one which memory to fetch.
+    #[cold]
+    fn describe(&self, buffers: &Buffers) {
+        let instance = &*self.instance;
+        self.lookahead.describe(|add| {
+            if let Some(list) = try_lock(&RUNNERS[self.member as usize % LANE_MARKS]) {
+                add(Part::of_list(&list));
+            }
             // The counts of an `Arc` come before its value.
-            Part::at(std::ptr::from_ref(self).addr() - 16, size_of::<Self>() + 16),
-            self.ring.unused_part(),
-            Part::of(&instance.turns),
-            Part::of(&instance.plugin),
-            Part::at(std::ptr::from_ref(instance.host).addr(), 1),
-            Part::of(&self.extensions.state),
-            instance.plugin.part(),
-        ];
-        self.lookahead
-            .describe(own.into_iter().chain(lock(&self.blocks).buffers.parts()));
+            add(Part::at(
+                std::ptr::from_ref(self).addr() - 16,
+                size_of::<Self>() + 16,
+            ));
+            add(self.ring.unused_part());
+            add(Part::between(&instance.host, &instance.turns));
+            add(Part::of(&self.extensions.state));
+            instance.plugin.list_parts(add);
+            buffers.list_parts(&instance.host.types, add);
+        });
     }
 
     /// Fetches the memory of the instance that usually comes after this one.
@@ -132,8 +142,7 @@ impl Runner {
 
     /// Keeps threads from finding the runner, and waits for a block that has begun.
     pub fn unregister(&self) {
-        let member = self.instance.host.member;
-        listed(member as usize).retain(|&(id, _)| id != member);
+        listed(self.member as usize).retain(|&(id, _)| id != self.member);
         drop(lock(&self.blocks));
     }
 
@@ -164,8 +173,8 @@ impl Runner {
 
     #[inline(always)]
     fn lock_blocks(&self) -> MutexGuard<'_, Blocks> {
-        self.ring.prefetch_request();
-        memory::prefetch(self, size_of::<Self>());
+        self.ring.fetch_request(self.size.load(Relaxed));
+        prefetch::whole(self);
         if self.instance.turns.is_behind() {
             self.ring.header().working.store(1, SeqCst);
             self.instance.turns.await_save();
@@ -196,11 +205,9 @@ impl Runner {
 
     #[cold]
     fn corrupt(&self) -> ! {
-        context::enter(
-            self.instance.host.member,
-            Route::Ring(&self.ring, false),
-            || crash::die(Cause::Corrupt, 0),
-        )
+        context::enter(self.member, Route::Ring(&self.ring, false), || {
+            crash::die(Cause::Corrupt, 0)
+        })
     }
 
     #[inline(always)]
@@ -221,13 +228,17 @@ impl Runner {
         context::pass_on_priority(request.priority.inherited);
         let started = block::is_timed(blocks.next).then(clock::now);
         let route = Route::Ring(&self.ring, request.has(Flags::LIVE));
-        context::enter(instance.host.member, route, || {
+        context::enter(self.member, route, || {
             let flags = instance
                 .float_mode
                 .lasting(request.fpu, || self.run(blocks, &request, &mut input))?;
             let busy = started.map_or(0, |started| {
                 u32::try_from((clock::now() - started).as_nanos()).unwrap_or(u32::MAX)
             });
+            self.size.store(input.position(), Relaxed);
+            if request.lending_cost != 0 && self.lookahead.wants_description(blocks.next.into()) {
+                self.describe(&blocks.buffers);
+            }
             let mut output = self.ring.slot(slot);
             output.put(Reply {
                 seal: block::reply_seal(blocks.next),

@@ -12,7 +12,7 @@ use std::time::Duration;
 use shm_protocol::shm::block::{Flags, Request};
 use shm_protocol::shm::handoff::{LONGEST_INTERVAL, Spinner, Wakeup};
 use shm_protocol::shm::server_page::MAX_SPINNERS;
-use shm_protocol::sys::{clock, scheduling};
+use shm_protocol::sys::{clock, prefetch, scheduling};
 use shm_protocol::{lock, try_lock};
 
 use super::bursts::{self, Bursts, Gain};
@@ -88,20 +88,20 @@ pub fn start() {
     });
 }
 
-/// An instance's own thread: notes a block that is lent, and wakes a spinner if that should pay.
+/// An instance's own thread: notes a block that the host's `thread` lends, and wakes a spinner if that should pay.
 #[inline(always)]
-pub fn note_lent_block(request: &Request) {
+pub fn note_lent_block(request: &Request, thread: u32) {
     let (Some(sleepers @ [_, ..]), Some(mut shared)) = (SLEEPERS.get(), try_lock(&SHARED)) else {
         return;
     };
     let (now, here) = (clock::now(), scheduling::core());
     // A thread that has moved has left its core free.
-    let is_another = |caller: &Caller| caller.core != here && caller.thread != request.caller;
+    let is_another = |caller: &Caller| caller.core != here && caller.thread != thread;
     shared
         .callers
         .retain(|caller| is_another(caller) && now < caller.lent_at + CALLER_MEMORY);
     shared.callers.push(Caller {
-        thread: request.caller,
+        thread,
         core: here,
         lent_at: now,
     });
@@ -270,6 +270,8 @@ impl Spell {
         let mut lending_cost = 0;
         let begin = |request: &Request| {
             lending_cost = request.lending_cost;
+            // The next offer then need not wait for the line that the claim took.
+            prefetch::whole(self.offer);
             watchdog::begin_block(self.priority);
         };
         // The caller's next block finds the offer there.

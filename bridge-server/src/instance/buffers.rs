@@ -9,8 +9,8 @@ use std::{io, ptr};
 use shm_protocol::lv2::atom::Types;
 use shm_protocol::shm::block::{self, Flags, Request};
 use shm_protocol::shm::layout::Layout;
-use shm_protocol::sys::lookahead::Part;
-use shm_protocol::sys::memory::{self, Cursor, Pages};
+use shm_protocol::sys::memory::{Cursor, Pages};
+use shm_protocol::sys::prefetch::{self, Part};
 
 use crate::host::Change;
 use crate::instance::Instance;
@@ -178,26 +178,35 @@ impl Buffers {
     /// Fetches the pages that a short block touches. Each misses the TLB after a switch of process.
     #[inline(always)]
     pub fn prefetch(&self) {
-        memory::prefetch(self.controls.as_raw(), 1);
-        memory::prefetch(self.sent_controls.as_ptr(), 1);
-        memory::prefetch(self.aliases.as_ptr(), 1);
+        prefetch::start_of(&*self.controls);
+        prefetch::start_of(&*self.sent_controls);
+        prefetch::start_of(&*self.aliases);
         for signal in self.signals.iter().take(4) {
-            memory::prefetch(signal.as_raw(), 256);
+            prefetch::bytes(signal.as_raw().addr(), 256);
         }
     }
 
-    /// The same memory, for an earlier instance to fetch.
-    pub fn parts(&self) -> impl Iterator<Item = Part> {
-        let controls = [
-            Part::at(self.controls.as_raw().addr(), 1),
-            Part::start_of(&self.sent_controls),
-            Part::start_of(&self.aliases),
-        ];
-        let signals = self
-            .signals
-            .iter()
-            .map(|signal| Part::at(signal.as_raw().addr(), 256));
-        controls.into_iter().chain(signals)
+    /// Lists the memory that a block like the last uses.
+    pub fn list_parts(&self, types: &Types, add: &mut dyn FnMut(Part)) {
+        add(Part::of_list(&self.controls));
+        add(Part::of_list(&self.sent_controls));
+        add(Part::of_list(&self.replied_controls));
+        add(Part::of_list(&self.signals));
+        add(Part::of_list(&self.aliases));
+        for (place, signal) in self.signals.iter().enumerate() {
+            if self.aliases[place] == place {
+                add(Part::of_list(&signal[..FLOAT * self.frames]));
+            }
+        }
+        for atoms in [&self.atom_inputs, &self.atom_outputs] {
+            add(Part::of_list(atoms));
+            atoms
+                .iter()
+                .for_each(|atom| add(Part::at(atom.as_raw().addr(), 1)));
+        }
+        if !(self.atom_inputs.is_empty() && self.atom_outputs.is_empty()) {
+            add(Part::of(types));
+        }
     }
 
     /// Sets control inputs by port index.

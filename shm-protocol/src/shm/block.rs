@@ -98,8 +98,6 @@ pub struct Request {
     pub responses: u32,
     /// The nanoseconds that lending has lately added to a block, or zero if no spinner is wanted.
     pub lending_cost: u32,
-    /// Tells the host's threads apart, if a spinner is wanted.
-    pub caller: u32,
 }
 
 impl Request {
@@ -122,7 +120,7 @@ pub struct Reply {
     pub busy: u32,
 }
 
-const _: () = assert!(size_of::<Request>() == 40 && size_of::<Reply>() == 12);
+const _: () = assert!(size_of::<Request>() == 36 && size_of::<Reply>() == 12);
 
 /// What marks the request with this number as whole and fresh.
 pub fn request_seal(number: u32) -> u32 {

@@ -9,13 +9,15 @@ use std::os::fd::OwnedFd;
 
 use crate::shm::layout::{Layout, MAX_WORK_SIZE};
 use crate::shm::ring_header::{Corrupt, Header};
-use crate::sys::lookahead::Part;
-use crate::sys::memory::{self, Atomics, Cursor, Shared};
+use crate::sys::memory::{Atomics, Cursor, Shared};
+use crate::sys::prefetch::{self, Part};
 
 /// The size of the mailbox.
 pub const MAILBOX_SIZE: usize = MAX_WORK_SIZE + 64;
 /// Where the first slot starts.
 pub const HEADER_SIZE: usize = 128;
+/// How much of a slot is prefetched at most.
+const LONGEST_FETCH: usize = 1280;
 
 // SAFETY: `Header` and its parts hold atomic integers alone.
 unsafe impl Atomics for Header {}
@@ -61,26 +63,37 @@ impl Ring {
         self.memory.header()
     }
 
-    /// Fetches the header and the start of the first slot, which is all that a short block uses.
     #[inline(always)]
-    pub fn prefetch(&self) {
-        memory::prefetch(self.header(), HEADER_SIZE + 448);
+    fn address(&self) -> usize {
+        std::ptr::from_ref(self.header()).addr()
     }
 
-    /// Stub: the lines that a short block uses.
-    pub fn part(&self) -> Part {
-        Part::at(std::ptr::from_ref(self.header()).addr(), HEADER_SIZE + 448)
+    /// How far from its start a ring is fetched for a request of this size.
+    #[inline(always)]
+    fn extent(request_size: usize) -> usize {
+        HEADER_SIZE + request_size.min(LONGEST_FETCH)
+    }
+
+    /// Stub: fetches the header, and the room for a request of this size in the first slot.
+    #[inline(always)]
+    pub fn fetch(&self, request_size: usize) {
+        prefetch::bytes(self.address(), Self::extent(request_size));
+    }
+
+    /// Stub: the same lines, for an earlier instance to fetch.
+    pub fn part(&self, request_size: usize) -> Part {
+        Part::at(self.address(), Self::extent(request_size))
+    }
+
+    /// Server: fetches the same, but for the header's first line, which the stub may be watching.
+    #[inline(always)]
+    pub fn fetch_request(&self, request_size: usize) {
+        prefetch::bytes(self.address() + 64, Self::extent(request_size) - 64);
     }
 
     /// Server: a line that puts the first page into the TLB, and that the stub is unlikely to be writing.
     pub fn unused_part(&self) -> Part {
-        Part::at(std::ptr::from_ref(self.header()).addr() + 4095, 1)
-    }
-
-    /// Server: as [`Self::prefetch`], but for the line that the stub may be watching.
-    #[inline(always)]
-    pub fn prefetch_request(&self) {
-        memory::prefetch(std::ptr::from_ref(self.header()).wrapping_add(1), 640);
+        Part::at(self.address() + 4095, 1)
     }
 
     /// The start of a slot.

@@ -53,6 +53,8 @@ pub struct Header {
     pub running: AtomicU32,
     /// Not zero while that thread does a worker's job in line, which may rightly take long.
     pub working: AtomicU32,
+    /// Tells apart the host's threads that lend a block for which a spinner was wanted.
+    pub caller: AtomicU32,
 }
 
 /// The header counts modulo 256, which is enough to tell [`MAX_SLOTS`] requests apart.

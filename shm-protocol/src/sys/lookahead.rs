@@ -2,23 +2,27 @@
 //!
 //! A host runs its plugins in the same order in each cycle. In a large session, each has left the caches
 //! and the TLB by the time that its turn comes again, and most of a short block's time goes into those misses.
-//!
-//! All of this is a hint. An address is only ever prefetched, so it may be stale or another instance's.
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use super::{memory, scheduling};
+use super::prefetch::{self, Part};
+use super::scheduling;
 
-const LINE: usize = 64;
 /// Instances beyond this many share their entries, and gain less.
 const PLACES: usize = 1024;
 const CORES: usize = 64;
+const PARTS: usize = 22;
+/// Fetching more lines than this takes longer than the thread has nothing to do.
+const MOST_LINES: usize = 96;
+/// After this many blocks, an instance describes its memory again. A host seldom moves its buffers.
+const BLOCKS_PER_DESCRIPTION: u64 = 128;
 
 #[repr(align(64))]
 struct Entry {
     /// The places of the instances that followed this one the last two times.
     successors: [AtomicUsize; 2],
-    parts: [AtomicUsize; 14],
+    /// They end at the first that is zero.
+    parts: [AtomicUsize; PARTS],
 }
 
 #[repr(align(64))]
@@ -27,33 +31,11 @@ struct Latest(AtomicUsize);
 static ENTRIES: [Entry; PLACES] = [const {
     Entry {
         successors: [const { AtomicUsize::new(0) }; 2],
-        parts: [const { AtomicUsize::new(0) }; 14],
+        parts: [const { AtomicUsize::new(0) }; PARTS],
     }
 }; PLACES];
 /// For each core, the place of the instance that it ran last.
 static LATEST: [Latest; CORES] = [const { Latest(AtomicUsize::new(0)) }; CORES];
-
-/// Some cache lines in a row: the address of the first, plus their number.
-#[derive(Clone, Copy)]
-pub struct Part(usize);
-
-impl Part {
-    /// The lines of `size` bytes from an address on, as far as their number fits.
-    pub fn at(address: usize, size: usize) -> Self {
-        let lines = (address % LINE + size).div_ceil(LINE).min(LINE - 1);
-        Self(address - address % LINE + lines)
-    }
-
-    /// The lines of a value.
-    pub fn of<T: ?Sized>(value: &T) -> Self {
-        Self::at(std::ptr::from_ref(value).addr(), size_of_val(value))
-    }
-
-    /// The first line of a list, which may be long.
-    pub fn start_of<T>(list: &[T]) -> Self {
-        Self::at(list.as_ptr().addr(), list.len().min(1))
-    }
-}
 
 /// One instance's place in the order.
 #[derive(Clone, Copy)]
@@ -67,13 +49,25 @@ impl Default for Lookahead {
 }
 
 impl Lookahead {
-    /// Says which memory the instance's blocks use, the most important first.
-    pub fn describe(self, parts: impl IntoIterator<Item = Part>) {
-        let parts = parts.into_iter().filter(|part| part.0 % LINE != 0);
-        let padded = parts.chain(std::iter::repeat(Part(0)));
-        for (kept, part) in ENTRIES[self.0].parts.iter().zip(padded) {
-            kept.store(part.0, Relaxed);
-        }
+    /// Whether the block with this number is to [describe](Self::describe) the instance. Instances take turns.
+    #[inline(always)]
+    pub fn wants_description(self, block: u64) -> bool {
+        (block + self.0 as u64).is_multiple_of(BLOCKS_PER_DESCRIPTION)
+    }
+
+    /// Says which memory the instance's blocks use. `list` adds each part, the most important first.
+    pub fn describe(self, list: impl FnOnce(&mut dyn FnMut(Part))) {
+        let (mut free, mut lines) = (ENTRIES[self.0].parts.iter(), 0);
+        list(&mut |part| {
+            lines += part.lines();
+            if part.lines() > 0
+                && lines <= MOST_LINES
+                && let Some(kept) = free.next()
+            {
+                kept.store(part.0, Relaxed);
+            }
+        });
+        free.for_each(|kept| kept.store(0, Relaxed));
     }
 
     /// Notes that it is this instance's turn, and gives the one that has lately always come next.
@@ -96,20 +90,18 @@ impl Lookahead {
         let Some(next) = self.take_turn(&LATEST[scheduling::core() as usize % CORES].0) else {
             return;
         };
-        let parts = &ENTRIES[next % PLACES].parts;
+        let entry = &ENTRIES[next % PLACES];
+        prefetch::whole(&ENTRIES[entry.successors[0].load(Relaxed) % PLACES]);
+        let parts = || {
+            let all = entry.parts.iter().map(|part| Part(part.load(Relaxed)));
+            all.take_while(|part| part.0 != 0)
+        };
         // Each part's first line comes first, so that the walks of the page table overlap.
-        for has_first in [false, true] {
-            for part in parts {
-                let part = part.load(Relaxed);
-                let (start, lines) = (part - part % LINE, part % LINE);
-                let lines = if has_first { 1..lines } else { 0..lines.min(1) };
-                for line in lines {
-                    memory::prefetch(
-                        std::ptr::without_provenance::<u8>(start.wrapping_add(line * LINE)),
-                        1,
-                    );
-                }
-            }
+        for part in parts() {
+            part.fetch_first();
+        }
+        for part in parts() {
+            part.fetch_rest();
         }
     }
 }

@@ -13,6 +13,8 @@ use std::sync::Arc;
 use nix::fcntl::{FcntlArg, SealFlag, fcntl};
 use nix::sys::memfd::{MFdFlags, memfd_create};
 
+use super::copy::{Unaligned, copy};
+
 /// The size of a memory page.
 pub fn page_size() -> usize {
     // SAFETY: `sysconf` has no preconditions.
@@ -67,26 +69,6 @@ impl Drop for Mapping {
     fn drop(&mut self) {
         // SAFETY: the mapping is ours, and nothing borrows from it any more.
         unsafe { libc::munmap(self.start.as_ptr().cast(), self.size) };
-    }
-}
-
-/// Asks for the cache lines of `size` bytes all at once, where using them would miss one after the other.
-#[inline(always)]
-pub fn prefetch<T: ?Sized>(start: *const T, size: usize) {
-    for offset in (0..size).step_by(64) {
-        let line = start.cast::<u8>().wrapping_add(offset);
-        macro_rules! hint {
-            ($code:literal) => {
-                // SAFETY: a prefetch changes nothing, and does not fault at any address.
-                unsafe { std::arch::asm!($code, in(reg) line, options(nostack, readonly, preserves_flags)) }
-            };
-        }
-        #[cfg(any(target_arch = "x86", target_arch = "x86_64"))]
-        hint!("prefetchw [{}]");
-        #[cfg(target_arch = "aarch64")]
-        hint!("prfm pstl1keep, [{}]");
-        #[cfg(target_arch = "arm")]
-        hint!("pld [{}]");
     }
 }
 
@@ -237,39 +219,6 @@ impl Shared {
         }
     }
 }
-
-/// Like `memcpy`. A process that has just been switched to pays for each page that it touches, which for a
-/// short block is more than the copy, so those are copied without a call to the C library.
-///
-/// # Safety
-/// Both have `size` bytes, and they do not overlap.
-#[inline(always)]
-unsafe fn copy(from: *const u8, to: *mut u8, size: usize) {
-    #[cfg(target_arch = "x86_64")]
-    if (16..=1024).contains(&size) {
-        // The last 16 bytes come first, and may be copied twice. `rep movsb` takes its cache misses one by one.
-        // SAFETY: the caller vouches for both, and each access lies within `size`.
-        return unsafe {
-            std::arch::asm!(
-                "movups {bytes}, [{from} + {last}]",
-                "movups [{to} + {last}], {bytes}",
-                "2:",
-                "movups {bytes}, [{from} + {at}]",
-                "movups [{to} + {at}], {bytes}",
-                "add {at}, 16",
-                "cmp {at}, {last}",
-                "jb 2b",
-                from = in(reg) from, to = in(reg) to, last = in(reg) size - 16, at = inout(reg) 0_usize => _,
-                bytes = out(xmm_reg) _, options(nostack)
-            )
-        };
-    }
-    // SAFETY: the caller vouches for both.
-    unsafe { ptr::copy_nonoverlapping(from, to, size) }
-}
-
-#[repr(C, packed)]
-struct Unaligned<T>(T);
 
 /// Copies values in or out of a range of shared memory, one after the other. Every method returns
 /// `None` rather than pass the end of the range.
