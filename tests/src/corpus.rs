@@ -21,6 +21,11 @@ pub const CORPUS: [&str; 8] = [
     "guitarix-lv2",
 ];
 
+/// All but the last two, which take most of the time. Tests with `long_run` in their names take those.
+pub const LIGHT_CORPUS: &[&str] = CORPUS.split_at(6).0;
+/// Those two.
+pub const HEAVY_CORPUS: &[&str] = CORPUS.split_at(6).1;
+
 impl Sandbox {
     /// Adds LV2's own vocabulary and the bundles of these Debian packages to an empty sandbox.
     pub fn add_corpus(&self, packages: &[&str]) {

@@ -19,7 +19,7 @@ mod xvfb;
 
 pub use child::{ChildHost, in_child};
 pub use command::{Background, Finished, Run};
-pub use corpus::CORPUS;
+pub use corpus::{CORPUS, HEAVY_CORPUS, LIGHT_CORPUS};
 pub use editor_desktop::{Desktop, Picture, Window, plugin_code_in};
 pub use fixture::{FIXTURE, Fixture, WIDE_CHANNELS, WIDE_CONTROLS};
 pub use jack::Jack;

@@ -37,6 +37,8 @@ pub fn lv2bridge() -> &'static Path {
         cargo.current_dir(workspace());
         cargo.args(["build", "--workspace", "--bin", "lv2bridge", "--target-dir"]);
         cargo.arg(target_dir());
+        // With a test named too, the dependencies serve as they have been built for the tests.
+        cargo.args(["--test", "layers"]);
         if !profile_dir().ends_with("debug") {
             cargo.arg("--profile");
             cargo.arg(profile_dir().file_name().unwrap());

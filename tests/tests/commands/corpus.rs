@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
-use end_to_end::{CORPUS, ChildHost, PATIENCE, Run, Sandbox};
+use end_to_end::{ChildHost, HEAVY_CORPUS, LIGHT_CORPUS, PATIENCE, Run, Sandbox};
 use lilv::World;
 use lilv::node::Node;
 use lilv::plugin::Plugin;
@@ -187,17 +187,26 @@ fn compare(before: &BTreeMap<String, View>, after: &BTreeMap<String, View>) -> B
 
 #[test]
 fn lilv_sees_the_same_plugins_ports_and_presets_after_wrapping() {
+    wrap_and_compare_in_child(&[LIGHT_CORPUS, &MORE_PACKAGES].concat(), 300);
+}
+
+#[test]
+fn long_run_lilv_sees_the_same_of_lsp_and_guitarix_after_wrapping() {
+    wrap_and_compare_in_child(HEAVY_CORPUS, 180);
+}
+
+fn wrap_and_compare_in_child(packages: &[&str], least_plugins: usize) {
     // lilv writes two lines to standard error for each plugin that is displaced.
-    let host = ChildHost::new(wrap_and_compare);
+    let host = ChildHost::new(|sandbox| wrap_and_compare(sandbox, packages, least_plugins));
     host.command().finish_within(10 * PATIENCE).success();
 }
 
-fn wrap_and_compare(sandbox: &Sandbox) {
-    sandbox.add_corpus(&[&CORPUS[..], &MORE_PACKAGES].concat());
+fn wrap_and_compare(sandbox: &Sandbox, packages: &[&str], least_plugins: usize) {
+    sandbox.add_corpus(packages);
     let system = &sandbox.originals();
     let before = views(&[system]);
     assert!(
-        before.len() > 500,
+        before.len() >= least_plugins,
         "run scripts/test to install the plugins"
     );
     let lv2bridge = |arguments: &[&str]| {

@@ -1,12 +1,12 @@
 //! `verify` on Debian's plugins.
 
-use end_to_end::{CORPUS, Sandbox, i386_root};
+use end_to_end::{HEAVY_CORPUS, LIGHT_CORPUS, Sandbox, i386_root};
 
 use crate::json;
 
-pub fn sandbox_with_corpus() -> Sandbox {
+pub fn sandbox_with(packages: &[&str]) -> Sandbox {
     let sandbox = Sandbox::new();
-    sandbox.add_corpus(&CORPUS);
+    sandbox.add_corpus(packages);
     sandbox
 }
 
@@ -40,26 +40,19 @@ fn assert_no_difference(sandbox: &Sandbox, settings: &[&str], least_identical: u
 
 const PIPELINED_GROUP: [&str; 4] = ["--mode", "pipelined", "--group", "all"];
 
-/// The last two packages of the corpus take most of its time.
-fn sandbox_with_part_of_corpus(is_heavy: bool) -> Sandbox {
-    let (sandbox, (light, heavy)) = (Sandbox::new(), CORPUS.split_at(CORPUS.len() - 2));
-    sandbox.add_corpus(if is_heavy { heavy } else { light });
-    sandbox
-}
-
 #[test]
 fn no_plugin_differs() {
-    assert_no_difference(&sandbox_with_part_of_corpus(false), &[], 290);
+    assert_no_difference(&sandbox_with(LIGHT_CORPUS), &[], 290);
 }
 
 #[test]
 fn no_plugin_differs_in_a_pipelined_group() {
-    assert_no_difference(&sandbox_with_part_of_corpus(false), &PIPELINED_GROUP, 280);
+    assert_no_difference(&sandbox_with(LIGHT_CORPUS), &PIPELINED_GROUP, 280);
 }
 
 #[test]
 fn long_run_no_plugin_of_lsp_or_guitarix_differs_in_either_mode() {
-    let sandbox = sandbox_with_part_of_corpus(true);
+    let sandbox = sandbox_with(HEAVY_CORPUS);
     assert_no_difference(&sandbox, &[], 165);
     assert_no_difference(&sandbox, &PIPELINED_GROUP, 155);
 }
@@ -70,13 +63,11 @@ fn no_32_bit_plugin_differs() {
 }
 
 #[test]
-fn no_32_bit_plugin_differs_in_a_pipelined_group() {
+fn long_run_no_32_bit_plugin_differs_in_a_pipelined_group() {
     assert_no_difference(&sandbox_with_i386_plugins(), &PIPELINED_GROUP, 135);
 }
 
 #[test]
 fn no_confined_plugin_differs() {
-    let sandbox = Sandbox::new();
-    sandbox.add_corpus(&["lv2-examples"]);
-    assert_no_difference(&sandbox, &["--confine"], 4);
+    assert_no_difference(&sandbox_with(&["lv2-examples"]), &["--confine"], 4);
 }

@@ -1,15 +1,15 @@
 //! Debian's plugins in a host that offers only `urid:map`.
 
-use end_to_end::{PATIENCE, Run};
+use end_to_end::{CORPUS, PATIENCE, Run};
 use probe_host::trial::{Runner, Scenario};
 use probe_host::{Host, Target};
 use shm_protocol::formats::description::Index;
 
-use crate::corpus::sandbox_with_corpus;
+use crate::corpus::sandbox_with;
 
 #[test]
 fn plugins_that_need_a_richer_host_run_wrapped() {
-    let sandbox = sandbox_with_corpus();
+    let sandbox = sandbox_with(&CORPUS);
     sandbox
         .lv2bridge(&["wrap", "--all"])
         .finish_within(10 * PATIENCE);
