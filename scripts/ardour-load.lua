@@ -1,7 +1,7 @@
--- The mix that ardour-load measures. Arguments: a session folder, tracks, seconds, and plugin URIs.
+-- The mix that ardour-load measures. Arguments: a session folder, the rate, tracks, seconds, and plugin URIs.
 
----@type string, number, number
-local folder, track_count, seconds = arg[1], tonumber(arg[2]), tonumber(arg[3])
+---@type string, number, number, number
+local folder, rate, track_count, seconds = arg[1], tonumber(arg[2]), tonumber(arg[3]), tonumber(arg[4])
 
 ---@param path string
 ---@return string
@@ -31,10 +31,10 @@ local function thread_times(pid, times)
 end
 
 AudioEngine:set_backend("JACK", "", "")
-local session = create_session(folder, "load", 48000)
+local session = create_session(folder, "load", rate)
 local last = ARDOUR.PresentationInfo.max_order
 for track in session:new_audio_track(1, 1, nil, track_count, "", last, ARDOUR.TrackMode.Normal, true):iter() do
-  for _, uri in ipairs({ table.unpack(arg, 4) }) do
+  for _, uri in ipairs({ table.unpack(arg, 5) }) do
     local plugin = ARDOUR.LuaAPI.new_plugin(session, uri, ARDOUR.PluginType.LV2, "")
     assert(not plugin:isnil() and track:add_processor_by_index(plugin, -1, nil, true) == 0, uri)
   end
