@@ -54,9 +54,8 @@ pub struct RingClient {
     /// The numbers of the oldest request under way, and of the next.
     oldest: u32,
     next: u32,
-    /// The size of the last request, and whether a spinner got it.
+    /// The size of the last request.
     size: usize,
-    was_spun: bool,
     /// The instance's own thread, and the core that it was last moved to.
     thread: u32,
     core: Option<u32>,
@@ -105,7 +104,6 @@ impl RingClient {
             oldest: 0,
             next: 0,
             size: 0,
-            was_spun: false,
             thread,
             core: None,
             lane: 0,
@@ -127,9 +125,6 @@ impl RingClient {
     pub fn prefetch(&self) {
         self.ring.fetch(self.size);
         prefetch::start_of(&**self.link);
-        if self.was_spun {
-            prefetch::to_read(&self.link.connection.page.spinners[0]);
-        }
     }
 
     /// Whether the caller has time for the next instance's memory, since another core has its request.
@@ -182,7 +177,6 @@ impl RingClient {
         } else {
             offered()
         };
-        self.was_spun = spinner.is_some();
         if let Some(index) = spinner {
             header.submit(number, slot, true);
             if page.spinners[index].claim(self.link.member) {

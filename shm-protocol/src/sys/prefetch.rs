@@ -6,23 +6,34 @@ const LINE: usize = 64;
 /// How much of a list or a buffer is fetched. The processor sees for itself that a longer one goes on.
 const LONGEST_LIST: usize = 8 * LINE;
 
-/// Prefetches a constant number of lines with this processor's instruction. The assembler repeats that,
-/// since the stub is built for size, and the compiler then unrolls no loop.
-macro_rules! hint {
-    ($address:expr, $lines:expr, x86: $x86:literal, aarch64: $aarch64:literal) => {
-        #[cfg(any(target_arch = "x86", target_arch = "x86_64"))]
-        hint!($address, $lines, concat!($x86, " [{} + .Lat]"));
-        #[cfg(target_arch = "aarch64")]
-        hint!($address, $lines, concat!("prfm ", $aarch64, ", [{}, .Lat]"));
-        #[cfg(target_arch = "arm")]
-        hint!($address, $lines, "pld [{}, #.Lat]");
+#[cfg(any(target_arch = "x86", target_arch = "x86_64"))]
+macro_rules! instruction {
+    () => {
+        "prefetchw [{} + .Lat]"
     };
-    ($address:expr, $lines:expr, $instruction:expr) => {
+}
+#[cfg(target_arch = "aarch64")]
+macro_rules! instruction {
+    () => {
+        "prfm pstl1keep, [{}, .Lat]"
+    };
+}
+#[cfg(target_arch = "arm")]
+macro_rules! instruction {
+    () => {
+        "pld [{}, #.Lat]"
+    };
+}
+
+/// Fetches a constant number of lines from an address on. The assembler repeats the instruction, since the
+/// stub is built for size, and the compiler then unrolls no loop.
+macro_rules! lines {
+    ($address:expr, $count:expr) => {
         // SAFETY: a prefetch changes nothing, and does not fault at any address.
         unsafe {
             std::arch::asm!(
-                ".set .Lat, 0", ".rept {lines}", $instruction, ".set .Lat, .Lat + 64", ".endr",
-                in(reg) $address, lines = const $lines, options(nostack, readonly, preserves_flags)
+                ".set .Lat, 0", ".rept {count}", instruction!(), ".set .Lat, .Lat + 64", ".endr",
+                in(reg) $address, count = const $count, options(nostack, readonly, preserves_flags)
             )
         }
     };
@@ -31,7 +42,7 @@ macro_rules! hint {
 /// Fetches the line at an address, which also puts its page into the TLB.
 #[inline(always)]
 pub fn line(address: usize) {
-    hint!(address, 1, x86: "prefetchw", aarch64: "pstl1keep");
+    lines!(address, 1);
 }
 
 /// Fetches a line for every 64 bytes from an address on.
@@ -50,18 +61,11 @@ pub fn start_of<T: ?Sized>(value: &T) {
     line(std::ptr::from_ref(value).addr());
 }
 
-/// Fetches a value that is about to be written.
+/// Fetches a whole value.
 #[inline(always)]
 pub fn whole<T>(value: &T) {
     let address = std::ptr::from_ref(value).addr();
-    hint!(address, size_of::<T>().div_ceil(LINE), x86: "prefetchw", aarch64: "pstl1keep");
-}
-
-/// Fetches the first line of a value, and leaves it to the core that watches it too.
-#[inline(always)]
-pub fn to_read<T>(value: &T) {
-    let address = std::ptr::from_ref(value).addr();
-    hint!(address, 1, x86: "prefetcht0", aarch64: "pldl1keep");
+    lines!(address, size_of::<T>().div_ceil(LINE));
 }
 
 /// Some cache lines in a row: the address of the first, plus their number.
