@@ -17,9 +17,11 @@ const LONGEST_BLOCK: Limit = Limit {
     costs: 4,
 };
 /// A lent block that takes more nanoseconds than this beyond the plugin's was held up by something else.
-const GREATEST_COST: u32 = 15_000;
+const GREATEST_COST: u32 = 30_000;
+/// The limits grow no further beyond this cost.
+const SLOW_COST: u32 = 15_000;
 /// A cost of lending at which any burst of blocks is worth a spinner.
-const EAGER_COST: u32 = 100_000;
+const EAGER_COST: u32 = 500_000;
 const MOST_STRIKES: u32 = 12;
 
 /// A time that is longer on a machine where lending is slow.
@@ -33,7 +35,7 @@ struct Limit {
 impl Limit {
     #[inline(always)]
     fn at(&self, lending_cost: u32) -> u32 {
-        self.least.max(self.costs * lending_cost)
+        self.least.max(self.costs * lending_cost.min(SLOW_COST))
     }
 }
 

@@ -14,8 +14,17 @@ use shm_protocol::shm::block::{Flags, Request};
 use shm_protocol::shm::handoff::LONGEST_INTERVAL;
 use shm_protocol::sys::clock::nanoseconds;
 
-/// What it costs to wake a spinner, with its idle spinning at the end, in nanoseconds.
+/// What it costs to wake a spinner, with the blocks that it comes too late for and its idle spinning at the
+/// end, in nanoseconds.
 const WAKE_COST: i64 = 50_000;
+/// That holds where a spinner spares a block this much. Where lending is slower, so is waking, and gains
+/// are scaled down to match, as far as the greater figure.
+const USUAL_SAVING: i64 = 12_500;
+const GREATEST_SAVING: i64 = 45_000;
+/// The most nanoseconds that cold caches add after a lent block.
+const GREATEST_SLOWDOWN: u32 = 15_000;
+/// The least time that a spinner waits for the next block.
+const LEAST_LINGER: Duration = Duration::from_micros(40);
 /// Gain counts only this far from zero, so that a long burst is judged by its recent past.
 const MEMORY: i64 = 4 * WAKE_COST;
 /// The pause after the second disturbance in a row. Each further one doubles it.
@@ -27,13 +36,24 @@ const WINDOW: Duration = Duration::from_millis(50);
 const DISCOUNT: i64 = 8;
 
 /// The time that a spinner spares a block. The stub measures only the wait, and a switch of process also
-/// slows both sides down after it.
+/// slows both sides down after it, by about as much again but no more than [`GREATEST_SLOWDOWN`].
 #[inline(always)]
 pub fn saved(lending_cost: u32) -> Duration {
-    Duration::from_nanos(2 * u64::from(lending_cost))
+    Duration::from_nanos(u64::from(lending_cost) + u64::from(lending_cost.min(GREATEST_SLOWDOWN)))
 }
 
-/// The gain of a run of blocks, in nanoseconds.
+/// How long a spinner waits for the next block: about as long as it costs to sleep and be woken by that.
+/// For a host that is short of time, it waits for as long as a burst may pause.
+#[inline(always)]
+pub fn linger(lending_cost: u32, is_short_of_time: bool) -> Duration {
+    if is_short_of_time {
+        LONGEST_INTERVAL
+    } else {
+        (2 * saved(lending_cost)).clamp(LEAST_LINGER, LONGEST_INTERVAL)
+    }
+}
+
+/// The gain of a run of blocks, in the nanoseconds of a machine with the [usual saving](USUAL_SAVING).
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Gain(i64);
 
@@ -44,7 +64,8 @@ impl Gain {
         let burnt = nanoseconds(interval.min(LONGEST_INTERVAL)).cast_signed();
         let burnt = burnt / if is_short_of_time { DISCOUNT } else { 1 };
         let saved = nanoseconds(saved(lending_cost)).cast_signed();
-        self.0 = (self.0 + saved - burnt).clamp(-MEMORY, MEMORY);
+        let gain = (saved - burnt) * USUAL_SAVING / saved.clamp(USUAL_SAVING, GREATEST_SAVING);
+        self.0 = (self.0 + gain).clamp(-MEMORY, MEMORY);
     }
 
     #[inline(always)]
@@ -100,7 +121,7 @@ impl Bursts {
         self.is_playing = request.has(Flags::LIVE) || request.priority.is_real_time();
         if interval <= LONGEST_INTERVAL {
             let cost = request.lending_cost;
-            let if_spun = interval.saturating_sub(Duration::from_nanos(cost.into()));
+            let if_spun = interval.saturating_sub(saved(cost));
             self.share.add(now, interval);
             self.gain.add(cost, if_spun, self.is_short_of_time());
         } else if !is_spinning {
@@ -219,6 +240,42 @@ mod tests {
         let mut bursts = Bursts::default();
         assert!(cycle(&mut bursts, 0, 48, 8).is_some_and(|block| block > 8));
         assert_eq!(cycle(&mut bursts, 1, 48, 8), Some(0));
+    }
+
+    #[test]
+    fn same_mix_gets_the_same_answer_on_a_quick_machine_and_on_a_slow_one() {
+        // A lent block's interval is in tenths of the cost of lending. That of a mix in Ardour is about 28.
+        let asks = |cost: u32, (blocks, tenths): (u32, u32)| {
+            let (mut bursts, mut now) = (Bursts::default(), Duration::ZERO);
+            let request = Request {
+                lending_cost: cost,
+                ..Request::default()
+            };
+            let mut cycle = || {
+                now += Duration::from_millis(20);
+                let mut block = |_| {
+                    now += Duration::from_nanos((cost * tenths / 10).into());
+                    bursts.note_lent(now, &request, false)
+                };
+                (0..blocks).map(&mut block).collect::<Vec<_>>()[0]
+            };
+            cycle();
+            cycle()
+        };
+        for cost in [7_000, 15_000, 28_000] {
+            let mixes = [(48, 28), (48, 45), (16, 12), (4, 12)];
+            assert_eq!(
+                mixes.map(|mix| asks(cost, mix)),
+                [true, false, true, false],
+                "{cost}"
+            );
+        }
+    }
+
+    #[test]
+    fn spinner_waits_longer_where_lending_is_slow_but_never_beyond_a_burst() {
+        let micros = [2_000, 20_000, 90_000].map(|cost| linger(cost, false).as_micros());
+        assert_eq!(micros, [40, 70, 150]);
     }
 
     #[test]

@@ -10,7 +10,7 @@ use std::sync::{LazyLock, Mutex, OnceLock, mpsc};
 use std::time::Duration;
 
 use shm_protocol::shm::block::{Flags, Request};
-use shm_protocol::shm::handoff::{LONGEST_INTERVAL, Spinner, Wakeup};
+use shm_protocol::shm::handoff::{Spinner, Wakeup};
 use shm_protocol::shm::server_page::MAX_SPINNERS;
 use shm_protocol::sys::{clock, prefetch, scheduling};
 use shm_protocol::{lock, try_lock};
@@ -20,9 +20,7 @@ use super::{runner, watchdog};
 use crate::crash::{self, context, threads};
 use crate::sys::cores;
 
-/// How long a spinner waits for the next block, and for its first, which follows a lent one. For a host that
-/// is short of time, it waits for as long as a burst may pause.
-const LINGER: Duration = Duration::from_micros(40);
+/// The least time that a spinner waits for its first block, which follows a lent one.
 const FIRST_LINGER: Duration = Duration::from_micros(80);
 /// A spinner sleeps at least this often, so that it stays within `RLIMIT_RTTIME` if the host hardly pauses.
 const LONGEST_SPELL: Duration = Duration::from_millis(50);
@@ -216,11 +214,7 @@ impl Spell {
     fn spin(&mut self) {
         watchdog::begin_block(self.priority);
         self.offer.offer(context::thread(), self.core);
-        let (first_linger, linger) = if self.is_short_of_time {
-            (LONGEST_INTERVAL, LONGEST_INTERVAL)
-        } else {
-            (FIRST_LINGER, LINGER)
-        };
+        let first_linger = FIRST_LINGER.max(bursts::linger(0, self.is_short_of_time));
         let end = self.last_start + LONGEST_SPELL;
         let (mut looked, mut until) = (self.last_start, self.last_start + first_linger);
         loop {
@@ -241,7 +235,7 @@ impl Spell {
                 let interval = now - std::mem::replace(&mut self.last_start, now);
                 self.gain.add(cost, interval, self.is_short_of_time);
                 self.time_if_lent += interval + bursts::saved(cost);
-                until = end.min(now + linger);
+                until = end.min(now + bursts::linger(cost, self.is_short_of_time));
             } else {
                 self.is_disturbed |= claimant.is_some() || now > looked + DISTURBANCE;
             }
