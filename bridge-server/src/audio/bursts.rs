@@ -30,6 +30,8 @@ const MEMORY: i64 = 4 * WAKE_COST;
 /// The pause after the second disturbance in a row. Each further one doubles it.
 const FIRST_PAUSE: Duration = Duration::from_micros(125);
 const MOST_STRIKES: u32 = 12;
+/// Each cycle of a pause may be a dropout for a host that is short of time, so its pauses double only this often.
+const URGENT_DOUBLINGS: u32 = 6;
 /// The time over which the bursts' share of it is taken.
 const WINDOW: Duration = Duration::from_millis(50);
 /// What a spinner burns is divided by this while the host is short of time.
@@ -145,9 +147,20 @@ impl Bursts {
         }
     }
 
+    /// Notes that a spinner was slow to wake. That has not held the host up, so one that is short of time
+    /// goes on asking.
+    pub fn note_late_start(&mut self, now: Duration) {
+        if !self.is_short_of_time() {
+            self.note_disturbance(now);
+        }
+    }
+
     /// Notes that a spinner had no core to itself. The next waits, and longer each time.
     pub fn note_disturbance(&mut self, now: Duration) {
-        if let Some(doublings) = self.strikes.checked_sub(1) {
+        if let Some(mut doublings) = self.strikes.checked_sub(1) {
+            if self.is_short_of_time() {
+                doublings = doublings.min(URGENT_DOUBLINGS);
+            }
             self.not_before = now + FIRST_PAUSE * (1 << doublings);
         }
         self.strikes = (self.strikes + 1).min(MOST_STRIKES);
@@ -276,6 +289,17 @@ mod tests {
     fn spinner_waits_longer_where_lending_is_slow_but_never_beyond_a_burst() {
         let micros = [2_000, 20_000, 90_000].map(|cost| linger(cost, false).as_micros());
         assert_eq!(micros, [40, 70, 150]);
+    }
+
+    #[test]
+    fn host_that_is_short_of_time_is_never_long_without_a_spinner() {
+        let mut bursts = Bursts::default();
+        assert!(settles_on_spinner(&mut bursts, Flags::LIVE, 60, 40));
+        let now = bursts.last_start;
+        (0..20).for_each(|_| bursts.note_late_start(now));
+        assert!(bursts.not_before <= now);
+        (0..20).for_each(|_| bursts.note_disturbance(now));
+        assert_eq!(bursts.not_before, now + Duration::from_millis(8));
     }
 
     #[test]

@@ -183,16 +183,18 @@ fn serve(index: usize, sleeper: &Sleeper) {
         spell.spin();
         let mut shared = lock(&SHARED);
         let (avoided, woken) = &shared.avoided[index];
-        let is_disturbed = spell.is_disturbed || began > *woken + DISTURBANCE;
+        let was_late = began > *woken + DISTURBANCE;
         sleeper.is_displaced.store(
-            is_disturbed || avoided.contains(&scheduling::core()),
+            spell.is_disturbed || was_late || avoided.contains(&scheduling::core()),
             SeqCst,
         );
         shared
             .bursts
             .note_spun(spell.gain, spell.time_if_lent, spell.last_start);
-        if is_disturbed {
+        if spell.is_disturbed {
             shared.bursts.note_disturbance(clock::now());
+        } else if was_late {
+            shared.bursts.note_late_start(clock::now());
         }
         sleeper.is_awake.store(false, SeqCst);
     }
