@@ -187,12 +187,12 @@ fn compare(before: &BTreeMap<String, View>, after: &BTreeMap<String, View>) -> B
 
 #[test]
 fn lilv_sees_the_same_plugins_ports_and_presets_after_wrapping() {
-    wrap_and_compare_in_child(&[LIGHT_CORPUS, &MORE_PACKAGES].concat(), 300);
+    wrap_and_compare_in_child(&[LIGHT_CORPUS, &MORE_PACKAGES].concat(), 320);
 }
 
 #[test]
 fn long_run_lilv_sees_the_same_of_lsp_and_guitarix_after_wrapping() {
-    wrap_and_compare_in_child(HEAVY_CORPUS, 180);
+    wrap_and_compare_in_child(HEAVY_CORPUS, 181);
 }
 
 fn wrap_and_compare_in_child(packages: &[&str], least_plugins: usize) {
