@@ -58,10 +58,21 @@ impl<'a> Desktop<'a> {
         let version = "lsp_plugins_version = \"1.2.5\"\n";
         fs::write(settings.join("lsp-plugins.cfg"), version).unwrap();
 
+        // X reports a new keyboard at xdotool's first key. Openbox would then let go of its
+        // shortcuts for a moment, and miss an Alt+F4.
+        let usual = fs::read_to_string("/etc/xdg/openbox/rc.xml").unwrap();
+        let (before, after) = usual.split_once("<keyboard>").unwrap();
+        let steady = "<keyboard><rebindOnMappingNotify>no</rebindOnMappingNotify>";
+        fs::write(
+            sandbox.path("home/rc.xml"),
+            [before, steady, after].concat(),
+        )
+        .unwrap();
+
         let xvfb = Xvfb::start(sandbox);
         let mut openbox = sandbox.command("openbox");
         let openbox = openbox
-            .args(["--startup", "touch managed"])
+            .args(["--config-file", "rc.xml", "--startup", "touch managed"])
             .envs(xvfb.env())
             .start();
         wait_until("Openbox", || {
