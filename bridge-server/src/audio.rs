@@ -25,6 +25,7 @@ use shm_protocol::shm::ring::Ring;
 pub use self::lanes::count as lane_count;
 use self::own_thread::OwnThread;
 use self::runner::Runner;
+pub use self::spinners::count as spinner_count;
 use crate::extensions::Extensions;
 use crate::instance::Instance;
 

@@ -95,8 +95,7 @@ impl RingClient {
             _ if link.server().has_launcher => Ways::Plain,
             Some("plain") => Ways::Plain,
             Some("lend") => Ways::Lend,
-            // The server takes the same cores, and so has no spinner to look for.
-            _ if scheduling::has_one_core() => Ways::Lend,
+            _ if !link.connection.greeting.has_spinners => Ways::Lend,
             _ => Ways::SpinOrLend,
         };
         Ok(Self {

@@ -25,6 +25,8 @@ const GREATEST_SAVING: i64 = 45_000;
 const GREATEST_SLOWDOWN: u32 = 15_000;
 /// The least time that a spinner waits for the next block.
 const LEAST_LINGER: Duration = Duration::from_micros(40);
+/// How long it waits for its first block, which follows a lent one.
+const FIRST_LINGER: Duration = Duration::from_micros(80);
 /// Gain counts only this far from zero, so that a long burst is judged by its recent past.
 const MEMORY: i64 = 4 * WAKE_COST;
 /// The pause after the second disturbance in a row. Each further one doubles it.
@@ -52,6 +54,15 @@ pub fn linger(lending_cost: u32, is_short_of_time: bool) -> Duration {
         LONGEST_INTERVAL
     } else {
         (2 * saved(lending_cost)).clamp(LEAST_LINGER, LONGEST_INTERVAL)
+    }
+}
+
+/// The same before its first block, when it does not yet know the cost of lending.
+pub fn first_linger(is_short_of_time: bool) -> Duration {
+    if is_short_of_time {
+        LONGEST_INTERVAL
+    } else {
+        FIRST_LINGER
     }
 }
 

@@ -20,8 +20,6 @@ use super::{runner, watchdog};
 use crate::crash::{self, context, threads};
 use crate::sys::cores;
 
-/// The least time that a spinner waits for its first block, which follows a lent one.
-const FIRST_LINGER: Duration = Duration::from_micros(80);
 /// A spinner sleeps at least this often, so that it stays within `RLIMIT_RTTIME` if the host hardly pauses.
 const LONGEST_SPELL: Duration = Duration::from_millis(50);
 /// A spinner that takes this long to wake, or between two looks at the clock, has not got its core.
@@ -63,11 +61,15 @@ struct Shared {
 static SHARED: LazyLock<Mutex<Shared>> = LazyLock::new(Mutex::default);
 static SLEEPERS: OnceLock<&[Sleeper]> = OnceLock::new();
 
-/// Starts a sleeping spinner for every two cores. Blocks are lent without them.
+/// The server has a spinner for every two cores that it may use.
+pub fn count() -> usize {
+    (cores::count() / 2).min(MAX_SPINNERS)
+}
+
+/// Starts the spinners, asleep. Blocks are lent without them.
 pub fn start() {
     SLEEPERS.get_or_init(|| {
-        let count = (cores::count() / 2).min(MAX_SPINNERS);
-        let sleepers: &[Sleeper] = (0..count)
+        let sleepers: &[Sleeper] = (0..count())
             .map(|_| Sleeper::default())
             .collect::<Vec<_>>()
             .leak();
@@ -216,7 +218,7 @@ impl Spell {
     fn spin(&mut self) {
         watchdog::begin_block(self.priority);
         self.offer.offer(context::thread(), self.core);
-        let first_linger = FIRST_LINGER.max(bursts::linger(0, self.is_short_of_time));
+        let first_linger = bursts::first_linger(self.is_short_of_time);
         let end = self.last_start + LONGEST_SPELL;
         let (mut looked, mut until) = (self.last_start, self.last_start + first_linger);
         loop {

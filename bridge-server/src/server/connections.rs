@@ -36,6 +36,7 @@ pub fn admit(socket: Channel, purpose: Purpose) -> io::Result<()> {
             pid: nix::unistd::getpid().as_raw(),
             member,
             lanes: audio::lane_count(purpose.is_group),
+            has_spinners: audio::spinner_count() > 0,
         };
         let mut outcome = connection.greet(&greeting, crash::page_fd().as_fd());
         while outcome.is_ok() {

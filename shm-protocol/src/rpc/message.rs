@@ -46,6 +46,8 @@ pub struct Greeting {
     pub member: u32,
     /// How many lanes the server runs for pipelined members.
     pub lanes: u32,
+    /// Whether it may use enough cores to keep a spinner for direct members.
+    pub has_spinners: bool,
 }
 
 /// What the stub sends on a connection.

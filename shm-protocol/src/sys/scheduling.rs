@@ -1,7 +1,7 @@
 //! A thread's priority and its core.
 
 use bytemuck::{Pod, Zeroable};
-use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
+use nix::sched::{CpuSet, sched_setaffinity};
 use nix::unistd::Pid;
 use serde::{Deserialize, Serialize};
 
@@ -56,16 +56,6 @@ pub fn set_priority(level: u16, normal: libc::c_int) {
 pub fn core() -> u32 {
     // SAFETY: it has no preconditions.
     unsafe { libc::sched_getcpu() }.try_into().unwrap_or(0)
-}
-
-/// Whether the main thread of this process is held to a single core.
-pub fn has_one_core() -> bool {
-    sched_getaffinity(Pid::this()).is_ok_and(|cores| {
-        (0..CpuSet::count())
-            .filter(|&core| cores.is_set(core) == Ok(true))
-            .count()
-            == 1
-    })
 }
 
 /// Holds a thread to one core, and says whether that was allowed.
