@@ -1,7 +1,6 @@
 //! LV2's core entry points. They only convert their arguments and keep panics from the host.
 
-use std::ffi::{CStr, OsStr, c_char, c_void};
-use std::os::unix::ffi::OsStrExt;
+use std::ffi::{CStr, c_char, c_void};
 use std::path::Path;
 use std::ptr;
 
@@ -16,14 +15,14 @@ use crate::host::features::Features;
 use crate::instance::Wrapped;
 use crate::registry;
 use crate::sys::thread::guard;
-use crate::sys::{caller, process};
+use crate::sys::{caller, paths, process};
 
 /// # Safety
 /// `path` is null or a terminated string that outlives the result.
 unsafe fn as_path<'a>(path: *const c_char) -> Option<&'a Path> {
     // SAFETY: the caller vouches for the string.
     let bytes = || unsafe { CStr::from_ptr(path) }.to_bytes();
-    (!path.is_null()).then(|| Path::new(OsStr::from_bytes(bytes())))
+    (!path.is_null()).then(|| paths::as_path(bytes()))
 }
 
 #[unsafe(no_mangle)]
