@@ -141,8 +141,14 @@ impl Arguments {
         } {
             let findings = contenders.measure(case);
             scratch.check_interrupt()?;
-            let findings = findings
-                .with_context(|| format!("cannot time {}", contenders.subject.plugin.name))?;
+            let findings = findings.with_context(|| {
+                let name = &contenders.subject.plugin.name;
+                // They share a process, so either may have ended it.
+                match &contenders.against {
+                    Some(other) => format!("cannot time {name} beside {}", other.uri),
+                    None => format!("cannot time {name}"),
+                }
+            })?;
             let findings = if has_targets {
                 findings
             } else {

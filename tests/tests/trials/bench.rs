@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use end_to_end::{Run, Sandbox, i386_root};
+use end_to_end::{FIXTURE, Fixture, Run, Sandbox, i386_root};
 use serde_json::Value;
 
 use crate::{entry, json};
@@ -103,6 +103,22 @@ fn bench_without_its_usual_plugin_names_the_package() {
     let finished = bench(&Sandbox::new(), &[]).finish();
     assert!(
         !finished.status.success() && finished.stderr.contains("lv2-examples"),
+        "{finished}"
+    );
+}
+
+#[test]
+fn bench_names_the_other_plugin_when_their_process_dies() {
+    let sandbox = Sandbox::with_bundles(&["eg-amp.lv2"]);
+    Fixture::install(&sandbox, "faulty", 64).order("run", "segfault");
+    let other = format!("{FIXTURE}faulty");
+    let finished = bench(&sandbox, &["paced"])
+        .args(["--against", &other])
+        .finish();
+    assert!(
+        !finished.status.success()
+            && finished.stderr.contains(&format!("beside {other}"))
+            && finished.stderr.contains("SIGSEGV"),
         "{finished}"
     );
 }

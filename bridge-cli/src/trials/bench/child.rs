@@ -52,7 +52,7 @@ pub fn run(experiment: Experiment, state_folder: &std::path::Path) -> Result<Vec
         .map_err(|_| anyhow!("lost the measuring process"))??;
     let answer = answer.with_context(|| {
         format!(
-            "the measuring process ended with {status}. Try the plugin with 'lv2bridge verify'."
+            "the measuring process ended with {status}. Try each plugin with 'lv2bridge verify'."
         )
     })?;
     answer.map_err(|cause| anyhow!(cause))
