@@ -46,7 +46,13 @@ fn no_plugin_differs() {
 }
 
 #[test]
-fn no_plugin_differs_in_a_pipelined_group() {
+fn no_plugin_of_mda_or_x42_differs_in_a_pipelined_group() {
+    let sandbox = sandbox_with(&["lv2-examples", "mda-lv2", "x42-plugins"]);
+    assert_no_difference(&sandbox, &PIPELINED_GROUP, 120);
+}
+
+#[test]
+fn long_run_no_plugin_differs_in_a_pipelined_group() {
     assert_no_difference(&sandbox_with(LIGHT_CORPUS), &PIPELINED_GROUP, 280);
 }
 

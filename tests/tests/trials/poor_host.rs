@@ -8,7 +8,7 @@ use shm_protocol::formats::description::Index;
 use crate::corpus::sandbox_with;
 
 #[test]
-fn plugins_that_need_a_richer_host_run_wrapped() {
+fn long_run_plugins_that_need_a_richer_host_run_wrapped() {
     let sandbox = sandbox_with(&CORPUS);
     sandbox
         .lv2bridge(&["wrap", "--all"])
