@@ -22,7 +22,7 @@ use crate::shm::server_page::Place;
 use crate::sys::scheduling::Priority;
 
 /// Raised with every change to the messages or to the shared memory.
-pub const PROTOCOL: u32 = 5;
+pub const PROTOCOL: u32 = 6;
 /// The most bytes in one state.
 pub const MAX_STATE_SIZE: usize = 512 << 20;
 /// What each property counts towards [`MAX_STATE_SIZE`] beside its value.
