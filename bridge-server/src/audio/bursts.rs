@@ -8,6 +8,7 @@
 //! A dropout is worse than a busy core. So where lent bursts would fill most of a playing host's time,
 //! the host is *short of time*: what a spinner burns counts for less, and it waits longer for a block.
 
+use std::ops::Range;
 use std::time::Duration;
 
 use shm_protocol::shm::block::{Flags, Request};
@@ -32,8 +33,8 @@ const MEMORY: i64 = 4 * WAKE_COST;
 /// The pause after the second disturbance in a row. Each further one doubles it.
 const FIRST_PAUSE: Duration = Duration::from_micros(125);
 const MOST_STRIKES: u32 = 12;
-/// Each cycle of a pause may be a dropout for a host that is short of time, so its pauses double only this often.
-const URGENT_DOUBLINGS: u32 = 6;
+/// Each cycle of a pause may be a dropout for a host that is short of time, so its pauses end after this long.
+const URGENT_PAUSE: Duration = Duration::from_millis(8);
 /// The time over which the bursts' share of it is taken.
 const WINDOW: Duration = Duration::from_millis(50);
 /// What a spinner burns is divided by this while the host is short of time.
@@ -116,9 +117,9 @@ pub struct Bursts {
     gain: Gain,
     /// The gains of the last two bursts. A slow plugin may cut each cycle in two.
     earlier: [Gain; 2],
-    /// How often spinners were disturbed lately, and when the next may be woken.
+    /// How often spinners were disturbed lately, and the time in which none is woken for that reason.
     strikes: u32,
-    not_before: Duration,
+    pause: Range<Duration>,
 }
 
 impl Bursts {
@@ -144,7 +145,13 @@ impl Bursts {
         let pays = expected > WAKE_COST || self.gain.0 > 2 * WAKE_COST;
         // A slow moment cuts a cycle into bursts that are too short to promise anything.
         let helps = self.is_short_of_time() && self.gain.0 + self.earlier[0].0 >= 0;
-        now >= self.not_before && (pays || helps)
+        !self.is_pausing(now) && (pays || helps)
+    }
+
+    /// The host may have become short of time since the pause began.
+    fn is_pausing(&self, now: Duration) -> bool {
+        let is_cut_short = self.is_short_of_time() && now >= self.pause.start + URGENT_PAUSE;
+        now < self.pause.end && !is_cut_short
     }
 
     /// Notes that a spinner goes to sleep, with the gain of its blocks, the time that they would have
@@ -168,11 +175,8 @@ impl Bursts {
 
     /// Notes that a spinner had no core to itself. The next waits, and longer each time.
     pub fn note_disturbance(&mut self, now: Duration) {
-        if let Some(mut doublings) = self.strikes.checked_sub(1) {
-            if self.is_short_of_time() {
-                doublings = doublings.min(URGENT_DOUBLINGS);
-            }
-            self.not_before = now + FIRST_PAUSE * (1 << doublings);
+        if let Some(doublings) = self.strikes.checked_sub(1) {
+            self.pause = now..now + FIRST_PAUSE * (1 << doublings);
         }
         self.strikes = (self.strikes + 1).min(MOST_STRIKES);
     }
@@ -308,9 +312,21 @@ mod tests {
         assert!(settles_on_spinner(&mut bursts, Flags::LIVE, 60, 40));
         let now = bursts.last_start;
         (0..20).for_each(|_| bursts.note_late_start(now));
-        assert!(bursts.not_before <= now);
+        assert!(!bursts.is_pausing(now));
         (0..20).for_each(|_| bursts.note_disturbance(now));
-        assert_eq!(bursts.not_before, now + Duration::from_millis(8));
+        let pauses = [7, 8].map(|millis| bursts.is_pausing(now + Duration::from_millis(millis)));
+        assert_eq!(pauses, [true, false]);
+    }
+
+    #[test]
+    fn long_pause_ends_when_the_host_becomes_short_of_time() {
+        let mut bursts = Bursts::default();
+        (0..20).for_each(|_| bursts.note_disturbance(Duration::ZERO));
+        let first =
+            (1..100).find(|number| lend(&mut bursts, Flags::LIVE, 3000 * number, 60, 40).is_some());
+        // That is the first cycle after the window in which the host's share is taken.
+        assert_eq!(first.map(|number| 3 * number), Some(51));
+        assert_eq!(bursts.pause.end, Duration::from_millis(256));
     }
 
     #[test]
