@@ -110,7 +110,7 @@ fn bench_without_its_usual_plugin_names_the_package() {
 #[test]
 fn bench_names_the_other_plugin_when_their_process_dies() {
     let sandbox = Sandbox::with_bundles(&["eg-amp.lv2"]);
-    Fixture::install(&sandbox, "faulty", 64).order("run", "segfault");
+    Fixture::install(&sandbox, "faulty", 64).order("run", "segfault always");
     let other = format!("{FIXTURE}faulty");
     let finished = bench(&sandbox, &["paced"])
         .args(["--against", &other])
